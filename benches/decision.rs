@@ -8,9 +8,10 @@ use criterion::{Criterion, SamplingMode, criterion_group, criterion_main};
 use rustix::thread::{CpuSet, sched_setaffinity};
 use tidegate::config::{Config, Flags, Source};
 use tidegate::limit::Moment;
+use tidegate::limiter::Limiter;
 use tidegate::request::Facts;
-use tidegate::rules::Limiter;
-use tidegate::store::{HashKey, clock};
+use tidegate::store::HashKey;
+use tidegate::time::clock;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

@@ -5,11 +5,21 @@
 
 pub mod cli;
 
+pub mod replay;
+
+pub mod runtime;
+
 pub mod server;
 
 pub mod admin;
 
+pub mod instance;
+
 pub mod config;
+
+pub mod limiter;
+
+pub mod routing;
 
 pub mod rules;
 
@@ -17,11 +27,19 @@ pub mod request;
 
 pub mod proxy;
 
+pub mod tls;
+
+pub mod http;
+
+pub mod io;
+
 pub mod store;
 
 pub mod limit;
 
 pub mod telemetry;
+
+pub mod time;
 
 #[cfg(test)]
 mod testing {

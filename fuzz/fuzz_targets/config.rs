@@ -1,9 +1,9 @@
 //! Any bytes as a config file, from the lexer to the rendered diagnostics.
 #![no_main]
 
-use tidegate::config::syntax::decode;
-use tidegate::config::{Config, Problem, Report, load_sealed};
-use tidegate::rules::words;
+use tidegate::config::syntax::{Problem, Report, decode};
+use tidegate::config::{Config, load_sealed};
+use tidegate::rules::describe;
 
 const SECRET: &str = "zq7xk9";
 
@@ -58,8 +58,8 @@ fn problems(loaded: &Result<Config, Report>) -> impl Iterator<Item = &Problem> {
 fn meaning(loaded: &Result<Config, Report>) -> Vec<String> {
     let mut lines: Vec<_> = problems(loaded).map(|problem| problem.to_json().to_string()).collect();
     for rule in loaded.iter().flat_map(|config| &config.tree.rules) {
-        lines.extend([rule.name.clone(), rule.place.clone(), words::headline(rule)]);
-        lines.extend(words::details(rule));
+        lines.extend([rule.name.clone(), rule.place.clone(), describe::headline(rule)]);
+        lines.extend(describe::details(rule));
     }
     lines
 }

@@ -4,9 +4,9 @@
 use std::sync::LazyLock;
 
 use serde_json::Value;
-use tidegate::cli::{Record, Wanted};
 use tidegate::config::{Config, load_sealed};
 use tidegate::limit::MAX_WAIT;
+use tidegate::replay::{Record, Wanted};
 
 const RULES: &[u8] = b"* {
     respond 200

@@ -1,8 +1,7 @@
 //! Any text as a request's path.
 #![no_main]
 
-use tidegate::request::path::{resolve_dot_segments, strip_segments};
-use tidegate::request::{Path, Reading};
+use tidegate::request::path::{Path, Reading, resolve_dot_segments, strip_segments};
 
 libfuzzer_sys::fuzz_target!(|rest: &str| {
     let raw = format!("/{rest}");

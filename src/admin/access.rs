@@ -8,7 +8,7 @@ use http::uri::Authority;
 use http::{HeaderMap, HeaderValue, StatusCode};
 use subtle::ConstantTimeEq;
 
-use super::answers::{Answer, error};
+use super::response::{Answer, error};
 
 /// `None` lets the request in.
 pub fn refusal(headers: &HeaderMap, token: Option<&str>, is_on_loopback: bool) -> Option<Answer> {

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use http::StatusCode;
 use serde_json::{Value, json};
 
-use super::Instance;
+use crate::instance::Instance;
 
 pub fn report(instance: &Instance) -> (StatusCode, Value) {
     let reasons = instance.generation.load().troubles();

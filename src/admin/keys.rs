@@ -7,12 +7,15 @@ use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
 use serde_json::{Map, Value, json};
 
-use super::answers::{Answer, error, json_answer};
 use super::overview;
-use crate::config::{Generation, parse_duration};
+use super::response::{Answer, error, json_answer};
+use crate::config::parse_duration;
+use crate::config::syntax::decode;
+use crate::instance::Generation;
 use crate::limit::{Micros, SECOND, Verdict, whole_seconds};
-use crate::rules::{Intervention, KeyReport, ManualError, NamedKey, Rule};
-use crate::store::clock;
+use crate::limiter::{Intervention, KeyReport, ManualError, NamedKey};
+use crate::rules::Rule;
+use crate::time::clock;
 
 const MAX_BODY: usize = 64 << 10;
 const BODY_PATIENCE: Duration = Duration::from_secs(10);
@@ -104,8 +107,7 @@ async fn read_fields(body: Incoming) -> Result<Fields, Refusal> {
             return Err((StatusCode::REQUEST_TIMEOUT, "the body did not arrive in time".into()));
         }
     };
-    let Ok(Value::Object(fields)) = serde_json::from_slice(&crate::config::syntax::decode(&bytes))
-    else {
+    let Ok(Value::Object(fields)) = serde_json::from_slice(&decode(&bytes)) else {
         return Err(bad(r#"the body must be a JSON object, like {"key": "192.0.2.1"}"#));
     };
     match fields.keys().find(|name| !FIELDS.contains(&name.as_str())) {

@@ -1,6 +1,6 @@
 //! Gathers one scrape.
 
-use super::Instance;
+use crate::instance::Instance;
 use crate::telemetry::{Exposition, STATS};
 
 pub fn render(instance: &Instance) -> String {

@@ -1,12 +1,11 @@
 //! The admin listener: /metrics, /health, the JSON API and the status page.
 
 mod access;
-mod answers;
 mod health;
-mod instance;
 mod keys;
 mod metrics;
 mod overview;
+mod response;
 mod routes;
 
 use std::collections::VecDeque;
@@ -14,13 +13,14 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use answers::SERVER_NAME;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
-pub use instance::{Instance, Reload, ReloadRequest};
 use tokio::net::TcpListener;
 use tokio::task::JoinHandle;
+
+use crate::instance::Instance;
+pub use response::SERVER_NAME;
 
 const MAX_CONNECTIONS: usize = 64;
 const HEAD_TIMEOUT: Duration = Duration::from_secs(10);

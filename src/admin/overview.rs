@@ -4,11 +4,13 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use serde_json::{Map, Value, json};
 
-use super::{Instance, health};
+use super::health;
+use crate::instance::Instance;
 use crate::limit::{Moment, whole_seconds};
-use crate::rules::{Plan, RuleState, words};
-use crate::store::clock;
+use crate::limiter::RuleState;
+use crate::rules::{Plan, describe};
 use crate::telemetry::{Outcome, STATS};
+use crate::time::clock;
 
 pub fn render(instance: &Instance) -> Value {
     let (generation, now) = (instance.generation.load_full(), clock::now());
@@ -47,9 +49,9 @@ fn rule(state: &RuleState, now: Moment) -> Value {
         "place": rule.place,
         "algorithm": policy.algorithm(),
         "store": state.store_name(),
-        "description": words::headline(rule),
-        "details": words::details(rule),
-        "key_parts": words::key_parts(&policy.key),
+        "description": describe::headline(rule),
+        "details": describe::details(rule),
+        "key_parts": describe::key_parts(&policy.key),
         "dry_run": policy.terms.dry_run,
         "limits": policy.plans.all.iter().map(|each| plan(each, now)).collect::<Value>(),
         "counters": Map::from_iter(counters),

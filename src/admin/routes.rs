@@ -5,8 +5,9 @@ use std::sync::Arc;
 use http::{Method, Request, StatusCode};
 use hyper::body::Incoming;
 
-use super::answers::{Answer, answer, error, json_answer, wrong_method};
-use super::{Instance, access, health, keys, metrics, overview};
+use super::response::{Answer, answer, error, json_answer, wrong_method};
+use super::{access, health, keys, metrics, overview};
+use crate::instance::Instance;
 use crate::telemetry::METRICS_CONTENT_TYPE;
 
 pub async fn route(

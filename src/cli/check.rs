@@ -6,10 +6,12 @@ use std::path::PathBuf;
 use clap::Args;
 use serde_json::{Value, json};
 
-use super::source::Additions;
+use super::common::Additions;
 use super::{Error, print_problems};
-use crate::config::{Config, Origin, Problem, Report, Source};
-use crate::rules::{Host, Scope, words};
+use crate::config::syntax::{Problem, Report};
+use crate::config::{Config, Origin, Source};
+use crate::routing::{Host, Scope, describe_action};
+use crate::rules::describe;
 
 #[derive(Args)]
 pub struct Check {
@@ -58,11 +60,13 @@ fn print_host(out: &mut impl Write, config: &Config, host: &Host) -> io::Result<
             "    "
         };
         for rule in scope.rules.iter().map(|index| &config.tree.rules[*index]) {
-            writeln!(out, "{indent}{}: {}", rule.name, words::headline(rule))?;
-            words::details(rule).iter().try_for_each(|line| writeln!(out, "{indent}    {line}"))?;
+            writeln!(out, "{indent}{}: {}", rule.name, describe::headline(rule))?;
+            describe::details(rule)
+                .iter()
+                .try_for_each(|line| writeln!(out, "{indent}    {line}"))?;
         }
         if let Some(action) = &scope.action {
-            writeln!(out, "{indent}{}", words::action(action, &config.pools))?;
+            writeln!(out, "{indent}{}", describe_action(action, &config.pools))?;
         }
     }
     writeln!(out)
@@ -93,9 +97,9 @@ fn as_json(loaded: &Result<Config, Report>) -> Value {
 fn scope_as_json(config: &Config, scope: &Scope, mut object: Value) -> Value {
     let rules = scope.rules.iter().map(|index| &config.tree.rules[*index]);
     object["rules"] = rules
-        .map(|rule| json!({ "name": rule.name, "place": rule.place, "description": words::headline(rule), "details": words::details(rule) }))
+        .map(|rule| json!({ "name": rule.name, "place": rule.place, "description": describe::headline(rule), "details": describe::details(rule) }))
         .collect();
     object["action"] =
-        scope.action.as_ref().map(|action| words::action(action, &config.pools)).into();
+        scope.action.as_ref().map(|action| describe_action(action, &config.pools)).into();
     object
 }

@@ -10,12 +10,12 @@ use http::request::Parts;
 use http::{HeaderName, HeaderValue, Method, Request, Uri};
 use serde_json::{Value, json};
 
-use super::client::{items, json_for_a_terminal, printable, text};
-use super::source::Additions;
+use super::common::{Additions, items, json_for_a_terminal, printable, text};
 use super::{Error, block_on};
 use crate::config::{Config, Origin, Source};
 use crate::request::{self, BadRequest, Facts};
-use crate::rules::{Claim, Route, Rule, words};
+use crate::routing::{Claim, Route, describe_action};
+use crate::rules::{Rule, describe};
 use crate::store::HashKey;
 
 #[derive(Args)]
@@ -102,7 +102,7 @@ impl Explain {
         report["locations"] = paths.collect();
         report["action"] = route
             .action()
-            .map_or("gets 404".into(), |action| words::action(action, &config.pools))
+            .map_or("gets 404".into(), |action| describe_action(action, &config.pools))
             .into();
         if content_length.is_some_and(|length| length > route.max_body_size(&facts.path)) {
             report["error"] = "its body is larger than max_body_size, so it gets 413".into();
@@ -163,10 +163,10 @@ fn describe(rule: &Rule, claim: Claim, facts: &Facts) -> Value {
         "name": rule.name,
         "place": rule.place,
         "key": rule.policy.key.reveal(facts, claim.reading),
-        "key_is": words::key_variables(&rule.policy.key),
+        "key_is": describe::key_variables(&rule.policy.key),
         "tier": facts.identity().ok().map(|identity| identity.tier()),
         "plan": Some(&plan.label).filter(|label| !label.is_empty()),
-        "limit": words::plan(plan.limit.as_ref()),
+        "limit": describe::plan(plan.limit.as_ref()),
         "cost": claim.cost,
         "dry_run": rule.policy.terms.dry_run,
     })

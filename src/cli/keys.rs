@@ -5,9 +5,9 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Value, json};
 
 use super::Error;
-use super::client::{Client, text};
+use super::common::{Client, text};
 use crate::limit::SECOND;
-use crate::rules::words;
+use crate::rules::describe;
 
 #[derive(Args)]
 pub struct OneKey {
@@ -57,7 +57,7 @@ fn standing(report: &Value) -> Vec<String> {
         report[name]
             .as_u64()
             .filter(|seconds| *seconds > 0)
-            .map(|seconds| words::roughly(seconds.saturating_mul(SECOND)))
+            .map(|seconds| describe::roughly(seconds.saturating_mul(SECOND)))
     };
     let plan = report["plan"].as_str().map(|plan| format!(" ({plan})")).unwrap_or_default();
     let usage = match report["unlimited"] == true {

@@ -1,14 +1,12 @@
 //! The command line: one file a command.
 
 mod check;
-mod client;
+mod common;
 mod demo;
-mod demo_traffic;
 mod explain;
 mod keys;
 mod replay;
 mod run;
-mod source;
 mod status;
 
 use std::io::{self, Write};
@@ -16,9 +14,9 @@ use std::process::ExitCode;
 
 use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum};
 
-use crate::config::Report;
+use crate::config::syntax::{Problem, Report};
 use crate::telemetry::logs;
-pub use replay::{Record, Wanted};
+use common::Client;
 
 /// A rate-limiting HTTP reverse proxy. Try `tidegate demo`.
 #[derive(Parser)]
@@ -43,11 +41,11 @@ enum Command {
     /// Say which rules a request would meet, and why not the others
     Explain(explain::Explain),
     /// Show a running proxy's rules, counters and most refused keys
-    Status(client::Client),
+    Status(Client),
     /// Exit 0 if a running proxy is serving, for health checks
-    Health(client::Client),
+    Health(Client),
     /// Make a running proxy read its config again, and print any errors
-    Reload(client::Client),
+    Reload(Client),
     /// Show where one key stands under a rule, at no cost to it
     Lookup(keys::OneKey),
     /// Forget what one key has used under a rule, and any ban
@@ -135,7 +133,7 @@ fn print_completions(shell: clap_complete::Shell) -> Result<(), Error> {
     Ok(io::stdout().write_all(&script)?)
 }
 
-fn print_problems<'a>(problems: impl IntoIterator<Item = &'a crate::config::Problem>) {
+fn print_problems<'a>(problems: impl IntoIterator<Item = &'a Problem>) {
     let colour = logs::wants_colour(&io::stderr());
     for problem in problems {
         let _ = writeln!(io::stderr(), "{}", problem.render(colour));

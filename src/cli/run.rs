@@ -5,10 +5,10 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use super::source::Additions;
+use super::common::Additions;
 use super::{Error, LogFlags, block_on};
 use crate::config::{Flags, Origin, Source};
-use crate::server::Server;
+use crate::runtime::Server;
 
 pub const DEFAULT_LISTEN: SocketAddr =
     SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 8080);

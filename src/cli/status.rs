@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::Error;
-use super::client::{Client, items, text};
+use super::common::{Client, items, text};
 
 pub fn status(client: &Client) -> Result<(), Error> {
     client.report("/api/rules", None, overview).map(drop)

@@ -1,18 +1,11 @@
 //! Text in, checked types out.
 
-mod callers;
-mod generation;
 mod hints;
-mod hosts;
-mod key_file;
-mod proxy;
+mod host;
 mod reader;
-mod redis;
 mod rule;
-mod selector;
 mod settings;
 pub mod syntax;
-mod tls;
 mod values;
 mod variables;
 
@@ -21,16 +14,14 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-pub use generation::Generation;
-pub use selector::overlap;
-pub use settings::{AccessLog, Admin, LogFormat, Settings, Timeouts};
-pub use syntax::{Problem, Report};
-pub use values::parse_duration;
-
 use crate::proxy::{PoolSpec, Target};
 use crate::request::caller::Callers;
-use crate::rules::Tree;
+use crate::routing::Tree;
+pub use host::overlap;
 use reader::Context;
+pub use settings::{AccessLog, Admin, LogFormat, Settings, Timeouts};
+use syntax::{Problem, Report};
+pub use values::parse_duration;
 
 pub struct Config {
     pub settings: Settings,
@@ -133,7 +124,7 @@ pub fn load_sealed(bytes: &[u8], env: syntax::Env) -> Result<Config, Report> {
 
 fn compile(document: syntax::Document, flags: &Flags) -> Result<Config, Report> {
     let context = Context::new(&document.sources, document.problems);
-    let config = document.complete.then(|| hosts::compile(&context, &document.nodes, flags));
+    let config = document.complete.then(|| host::compile(&context, &document.nodes, flags));
     let report = context.into_report();
     match config {
         Some(config) if report.errors.is_empty() => {

@@ -5,7 +5,7 @@ use std::cell::{Cell, OnceCell, RefCell};
 use super::hints;
 use super::syntax::{Node, Problems, Report, Sources, Span};
 use super::values::Value;
-use crate::proxy::Trust;
+use crate::tls::Trust;
 
 /// Past this many errors, repeats included, the rest is left unread: each costs a search for its fix.
 const MAX_ERRORS: usize = 10_000;

@@ -1,10 +1,11 @@
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 
-use super::{Config, Flags, Report, Source, load_sealed};
+use super::syntax::Report;
+use super::{Config, Flags, Source, load_sealed};
 use crate::limit::{Limit, SECOND};
 use crate::request::Piece;
-use crate::rules::words;
+use crate::rules::describe;
 use crate::testing::seeded;
 
 const SECRET: &str = "hunter2";
@@ -33,7 +34,7 @@ fn numbered(count: usize, item: impl Fn(usize) -> String) -> String {
 fn rule_in_words(directives: &str) -> Result<String, String> {
     let text = format!("*:1 {{\nrespond 200\nrate_limit {{ {directives} }}\n}}");
     match Source::text("test", text, Flags::default()).load() {
-        Ok(config) => Ok(words::plan(config.tree.rules[0].policy.plans.limit(0))),
+        Ok(config) => Ok(describe::plan(config.tree.rules[0].policy.plans.limit(0))),
         Err(report) => Err(report.errors.iter().map(ToString::to_string).collect()),
     }
 }

@@ -2,9 +2,9 @@
 
 use super::reader::closest;
 use super::values::Value;
-use crate::proxy::headers::is_hop_by_hop;
+use crate::http::headers::is_hop_by_hop;
 use crate::request::{Piece, Position, Template, Variable};
-use crate::rules::Segment;
+use crate::routing::Segment;
 
 const PLAIN: [(&str, Variable); 9] = [
     ("remote_address", Variable::RemoteAddress),

@@ -10,8 +10,9 @@ mod window;
 
 pub use ban::{Ban, BanTerms};
 pub use calendar::{Calendar, Period};
-pub use sliding_window::SlidingLog;
-pub use token_bucket::{Rate, TokenBucket, greatest_common_divisor};
+use sliding_window::SlidingLog;
+use token_bucket::TokenBucket;
+pub use token_bucket::{Rate, greatest_common_divisor};
 pub use window::Window;
 
 /// A length of time, or a time since the Unix epoch.

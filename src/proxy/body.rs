@@ -12,9 +12,11 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-use super::link::Lease;
-use super::pool::Active;
-use super::{Fault, Silence, headers};
+use super::Fault;
+use super::client::Lease;
+use super::upstream::Active;
+use crate::http::headers;
+use crate::io::Silence;
 
 type Polled = Poll<Option<Result<Frame<Bytes>, Fault>>>;
 
@@ -128,7 +130,7 @@ impl Body for Upload {
 }
 
 /// How long to wait for an upstream, from sending a request to the end of its answer.
-pub(super) struct Patience {
+pub struct Patience {
     duplex: Option<Rc<Duplex>>,
     silence: Silence,
     timeout: Duration,
@@ -187,7 +189,7 @@ impl Patience {
 
 pin_project_lite::pin_project! {
     /// An `async fn` would hold the event twice over, and it is large.
-    pub(super) struct Awaited<'p, Event> {
+    pub struct Awaited<'p, Event> {
         #[pin]
         event: Event,
         patience: &'p mut Patience,

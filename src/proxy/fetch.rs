@@ -13,7 +13,7 @@ use hyper::client::conn::{http1, http2};
 use hyper_util::rt::TokioExecutor;
 
 use super::Upstream;
-use super::dial::{Dialled, dial, within};
+use super::client::{Dialled, dial, within};
 
 /// The body of a 200, of up to `max_bytes`.
 pub async fn document(

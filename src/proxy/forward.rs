@@ -11,13 +11,13 @@ use smallvec::SmallVec;
 use tokio::time::Instant;
 
 use super::body::Patience;
-use super::descriptors::{Descriptor, is_own_shortage};
-use super::link::{Lease, Need};
-use super::pool::Active;
-use super::spare::Spare;
-use super::{Download, Fault, Pool, Scheme, Target, Upload, Upstream, headers};
-use crate::store::clock;
+use super::client::{Descriptor, Lease, Need, is_own_shortage};
+use super::retry::Spare;
+use super::upstream::{Active, Pool};
+use super::{Download, Fault, Scheme, Target, Upload, Upstream};
+use crate::http::headers;
 use crate::telemetry::Throttle;
+use crate::time::clock;
 
 const WAIT_FOR_ROOM: Duration = Duration::from_millis(10);
 

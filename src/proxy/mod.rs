@@ -1,35 +1,17 @@
 //! Forwarding: upstream pools, bodies and header translation.
 
 mod body;
-mod descriptors;
-mod dial;
-mod driver;
+mod client;
 pub mod fetch;
-mod forgiving;
 mod forward;
-mod gathering;
-pub mod headers;
-mod health;
-mod link;
-mod pool;
-mod spare;
-mod target;
-mod timer;
-mod trust;
+mod retry;
 pub mod tunnel;
 mod upstream;
 
 pub use body::{Download, Upload};
-pub use descriptors::default_max_connections;
+pub use client::{MAX_BUFFER, close_idle_links, default_max_connections};
 pub use forward::forward;
-pub use gathering::Gathering;
-pub use health::HealthCheck;
-pub use link::{MAX_BUFFER, close_idle_links};
-pub use pool::{Pool, PoolSpec, Upstreams};
-pub use target::{Scheme, Target};
-pub use timer::{Silence, Timer};
-pub use trust::{Trust, crypto, is_in_date};
-pub use upstream::{Upstream, UpstreamSpec};
+pub use upstream::{HealthCheck, PoolSpec, Scheme, Target, Upstream, UpstreamSpec, Upstreams};
 
 /// Why an exchange with an upstream ended badly, and whose fault it was.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

@@ -8,7 +8,7 @@ use http::{HeaderMap, HeaderValue, Method, Uri, Version};
 use smallvec::SmallVec;
 
 use super::{BadRequest, path};
-use crate::proxy::headers;
+use crate::http::headers;
 
 /// Leaves at most one `Host`, a target in origin form with no dot segments, and no header that
 /// ends at this hop. Says whether those asked for a WebSocket.

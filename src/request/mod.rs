@@ -1,26 +1,25 @@
 //! Facts about a request: who sent it, and what it asks for.
 
 pub mod caller;
-mod client;
+mod forwarded_for;
 mod head;
 mod networks;
 pub mod path;
 mod template;
-mod tls;
 mod variable;
 
 use std::borrow::Cow;
 use std::cell::OnceCell;
 use std::net::IpAddr;
 
-use caller::{Callers, Identity};
-pub use client::AddressHeader;
-pub use head::{normalise, with_path};
 use http::request::Parts;
+
+use caller::{Callers, Identity};
+pub use forwarded_for::AddressHeader;
+pub use head::{normalise, with_path};
 pub use networks::Networks;
-pub use path::{Path, Reading};
+use path::Path;
 pub use template::{Escape, Piece, RefusalFacts, Template};
-pub use tls::{ClientCa, Handshake, HostTls};
 pub use variable::{Position, Value, Variable};
 
 /// Why a request cannot be served whatever the limits are.

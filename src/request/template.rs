@@ -2,7 +2,8 @@
 
 use http::HeaderValue;
 
-use super::{BadRequest, Facts, Reading, Variable};
+use super::path::Reading;
+use super::{BadRequest, Facts, Variable};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Template(pub Vec<Piece>);

@@ -8,8 +8,9 @@ use http::HeaderName;
 use http::header::COOKIE;
 use percent_encoding::percent_decode;
 
-use super::{BadRequest, Facts, Path, Reading};
-use crate::proxy::headers::same_name;
+use super::path::{Path, Reading};
+use super::{BadRequest, Facts};
+use crate::http::headers::same_name;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Variable {

@@ -1,6 +1,7 @@
 //! `only` and `skip`.
 
-use crate::request::{BadRequest, Facts, Networks, Reading, Value, Variable};
+use crate::request::path::Reading;
+use crate::request::{BadRequest, Facts, Networks, Value, Variable};
 
 /// Blocks, of which any one is enough.
 #[derive(Clone, Debug, Default)]

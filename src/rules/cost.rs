@@ -5,7 +5,8 @@ use std::ops::RangeInclusive;
 use http::{HeaderName, StatusCode};
 
 use crate::limit::MAX_COUNT;
-use crate::request::{BadRequest, Facts, Reading, Variable};
+use crate::request::path::Reading;
+use crate::request::{BadRequest, Facts, Variable};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Cost {
@@ -59,7 +60,7 @@ impl Statuses {
 }
 
 /// A number that is not negative, rounded up. One too large for any limit stays too large.
-pub(super) fn amount(text: &[u8]) -> Option<u64> {
+pub fn amount(text: &[u8]) -> Option<u64> {
     let text = std::str::from_utf8(text).ok()?.trim();
     let is_numeral = text.trim_start_matches(['+', '.']).starts_with(|c: char| c.is_ascii_digit());
     let number: f64 = text.parse().ok().filter(|_| is_numeral)?;

@@ -2,7 +2,8 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use crate::request::{BadRequest, Facts, Reading, Value, Variable};
+use crate::request::path::Reading;
+use crate::request::{BadRequest, Facts, Value, Variable};
 use crate::store::KeyHasher;
 use crate::telemetry::KeyType;
 

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::key::Part;
+use super::Part;
 use crate::limit::Limit;
 use crate::request::{BadRequest, Facts, Networks, Value};
 

@@ -1,7 +1,6 @@
 //! One `rate_limit` block.
 
-use super::answer::{Denial, HeaderStyle, Texts};
-use super::{Conditions, Cost, Key, Plans, Statuses};
+use super::{Conditions, Cost, Denial, HeaderStyle, Key, Plans, Statuses, Texts};
 use crate::limit::{Limit, Micros};
 use crate::store::Terms;
 use crate::store::memory::Retention;

@@ -12,9 +12,9 @@ use http::{Method, Uri, Version};
 use serde_json::json;
 
 use crate::config::{AccessLog, LogFormat};
-use crate::rules::{Decision, Ruling};
-use crate::store::clock;
+use crate::limiter::{Decision, Ruling};
 use crate::telemetry::Sink;
+use crate::time::clock;
 
 /// nginx's status for a client that left before its answer.
 const CLIENT_LEFT: u16 = 499;

@@ -11,12 +11,11 @@ use hyper::server::conn::http1::Builder;
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 
-use super::body::AnswerBody;
-use super::connection::Connection;
-use super::handler::{Handler, MAX_HEAD};
-use super::socket::{ClientStream, Resumed};
-use super::watch::Lull;
-use crate::proxy::{MAX_BUFFER, Timer, tunnel};
+use super::Connection;
+use super::conn::{ClientStream, Lull, Resumed};
+use super::handler::{AnswerBody, Handler, MAX_HEAD};
+use crate::io::Timer;
+use crate::proxy::{MAX_BUFFER, tunnel};
 
 /// A WebSocket that the upstream has accepted.
 pub struct Tunnel {

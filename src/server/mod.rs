@@ -1,27 +1,12 @@
 //! Listeners, workers, signals, and the request handler.
 
-mod accept;
-mod access_log;
-mod address_cap;
-mod admission;
-mod answers;
-mod body;
-mod connection;
-mod cork;
-mod exchange;
-mod failure;
+pub mod access_log;
+mod conn;
 mod handler;
-mod housekeeping;
 mod http1;
 mod http2;
-mod listeners;
-mod metering;
-mod proxy_protocol;
-mod socket;
-mod streams;
-mod supervisor;
+pub mod listener;
 mod tls;
-mod watch;
-mod worker;
 
-pub use supervisor::Server;
+pub use conn::{Connection, serve_connection};
+pub use handler::reading_on;

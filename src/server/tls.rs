@@ -7,10 +7,9 @@ use tokio::io::AsyncWriteExt;
 use tokio_rustls::LazyConfigAcceptor;
 use tokio_rustls::server::TlsStream;
 
-use super::connection::Connection;
-use super::socket::Socket;
-use super::{http1, http2};
-use crate::request::Handshake;
+use super::conn::Socket;
+use super::{Connection, http1, http2};
+use crate::tls::Handshake;
 
 const PLAIN_HTTP_ANSWER: &[u8] = b"HTTP/1.1 400 Bad Request\r\n\
     content-type: text/plain\r\nconnection: close\r\ncontent-length: 35\r\n\r\n\

@@ -1,14 +1,12 @@
 //! Where buckets live.
 
-pub mod clock;
 mod key;
 pub mod memory;
 pub mod redis;
 pub mod state_file;
 
-pub use key::{HashKey, KeyHash, KeyHasher};
-
 use crate::limit::{BanTerms, Limit, Micros, Usage, Verdict};
+pub use key::{HashKey, KeyHash, KeyHasher};
 
 /// What one request asks of one rule's bucket, and the answer.
 #[derive(Clone, Copy)]

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use prometheus::proto::{self, LabelPair, Metric, MetricFamily, MetricType};
 
-use super::Histogram;
+use super::counters::Histogram;
 
-pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
+pub const METRICS_CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 type Labels<'a> = &'a [(&'a str, &'a str)];
 

@@ -7,8 +7,8 @@ mod sink;
 mod stats;
 mod store_stats;
 
-pub use counters::{Counter, Histogram, Striped, Throttle, set_stripe};
-pub use exposition::{CONTENT_TYPE as METRICS_CONTENT_TYPE, Exposition};
+pub use counters::{Counter, Striped, Throttle, set_stripe};
+pub use exposition::{Exposition, METRICS_CONTENT_TYPE};
 pub use sink::Sink;
 pub use stats::{KeyType, Outcome, RuleStats, STATS};
 pub use store_stats::StoreStats;

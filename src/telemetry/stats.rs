@@ -3,7 +3,8 @@
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
-use super::{Counter, Exposition, Histogram, Striped};
+use super::counters::Histogram;
+use super::{Counter, Exposition, Striped};
 
 const MICRO: u64 = 1_000;
 const MILLI: u64 = 1_000_000;

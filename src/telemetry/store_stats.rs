@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 
+use super::counters::Histogram;
 use super::stats::CHECK_BOUNDS;
-use super::{Counter, Exposition, Histogram};
+use super::{Counter, Exposition};
 
 #[derive(Default)]
 pub struct StoreStats {

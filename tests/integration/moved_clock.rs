@@ -6,8 +6,9 @@ use http::Request;
 
 use tidegate::config::{Flags, Source};
 use tidegate::limit::{Micros, Moment, SECOND};
+use tidegate::limiter::Limiter;
 use tidegate::request::Facts;
-use tidegate::rules::{Limiter, Tree};
+use tidegate::routing::Tree;
 use tidegate::store::HashKey;
 
 struct Gate {
@@ -138,7 +139,7 @@ fn kept_buckets_survive_a_change_of_max_buckets() {
 #[test]
 fn a_kept_bucket_lasts_as_long_as_its_new_rate_needs() {
     let mut gate = Gate::new("rate 1; on_reload keep");
-    gate.time = tidegate::store::clock::now().steady;
+    gate.time = tidegate::time::clock::now().steady;
     assert!(gate.admits("192.0.2.1"));
     gate.limiter = gate.limiter.reloaded(tree("rate 1/day; on_reload keep"), &[]);
     gate.pass(3600);

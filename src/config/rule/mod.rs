@@ -1,22 +1,21 @@
 //! The `rate_limit` block.
 
-mod answers;
-mod consequences;
+mod conditions;
 mod numbers;
-mod reach;
+mod options;
+mod refusal;
 mod tiers;
 
-pub use answers::header_style;
-
 use super::reader::{Block, Directive};
-use super::redis;
-use super::settings::{self, Settings};
+use super::settings::redis;
 use super::values::Value;
 use super::variables::Vocabulary;
+use super::{Settings, settings};
 use crate::limit::{Limit, Micros, SECOND};
-use crate::rules::{Plans, Policy, Reach, words};
+use crate::rules::{Plans, Policy, Reach, describe};
 use crate::store::memory::Retention;
 use numbers::{Algorithm, Numbers};
+pub use refusal::header_style;
 
 const MAX_BUCKETS: u64 = 1_000_000_000;
 
@@ -35,15 +34,15 @@ pub fn read<'a>(
 ) -> Option<WrittenRule<'a>> {
     directive.bare_block(|block| {
         let name = block.value("name api").and_then(name);
-        let key = reach::key(block, vocabulary);
-        let reach = reach::read(block, vocabulary, in_host);
+        let key = conditions::key(block, vocabulary);
+        let reach = conditions::read(block, vocabulary, in_host);
         let algorithm = Algorithm::read(block);
         let numbers = Numbers::read(block, algorithm, true);
         numbers::warn_of_idle_window(block, algorithm);
         let plans = tiers::read(block, algorithm, &numbers, &key, vocabulary);
-        let (cost, count_status, terms) = consequences::read(block, algorithm, vocabulary);
+        let (cost, count_status, terms) = options::read(block, algorithm, vocabulary);
         let policy = Policy {
-            denial: answers::denial(block, vocabulary),
+            denial: refusal::denial(block, vocabulary),
             headers: header_style(block).unwrap_or(settings.headers),
             reveal_keys: block.flag("reveal_keys"),
             keep_on_reload: settings::keep_on_reload(block).unwrap_or(settings.keep_on_reload),
@@ -83,7 +82,7 @@ fn retention(block: &Block, plans: Option<&Plans>) -> Option<Retention> {
     let ttl_is_strict = ttl.zip(refill).is_some_and(|(ttl, refill)| ttl < refill);
     if let Some((directive, refill)) = block.one("bucket_ttl").zip(refill).filter(|_| ttl_is_strict)
     {
-        let refill = words::duration(refill.next_multiple_of(SECOND));
+        let refill = describe::duration(refill.next_multiple_of(SECOND));
         directive.warn(
             format!("`bucket_ttl` is less than the {refill} that a bucket needs to refill, so a client that pauses gets a full one early"),
             "raise it, or leave it out",

@@ -4,11 +4,11 @@ use std::collections::HashMap;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use super::decode::{decode, to_text};
+use super::decode::to_text;
 use super::expand::{expand, too_large};
 use super::lexer::{Lexer, MAX_ERRORS};
 use super::parse::{Parts, parse};
-use super::{Document, Env, MAX_BYTES, MAX_WORDS, Problems, Sources, Span, Word, files};
+use super::{Document, Env, MAX_BYTES, MAX_WORDS, Problems, Sources, Span, Word, decode, files};
 
 pub(super) struct Loader<'a> {
     env: Env<'a>,

@@ -7,7 +7,8 @@ use miette::{
     MietteSpanContents, SourceCode, SourceSpan, SpanContents,
 };
 
-use super::problems::{Problem, Severity};
+use super::Problem;
+use super::problems::Severity;
 
 impl Problem {
     /// Several lines: the message, the place, the text underlined and the fix.

@@ -10,11 +10,11 @@ use dashmap::DashMap;
 use jsonwebtoken::Validation;
 use serde_json::Value;
 
-use super::jwks::{JwksUrl, KeySet, Keys};
-use super::{KeyDigest, signatures};
+use super::jwks::Keys;
+use super::{JwksUrl, KeyDigest, KeySet, signatures};
 use crate::limit::SECOND;
 use crate::request::Variable;
-use crate::store::clock;
+use crate::time::clock;
 
 const MAX_TOKEN_BYTES: usize = 16 << 10;
 /// The cache is emptied when the text of its tokens comes to this.

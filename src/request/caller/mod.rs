@@ -7,11 +7,12 @@ mod signatures;
 
 use std::sync::Arc;
 
+use super::path::Reading;
+use super::{BadRequest, Facts, Value, Variable};
 pub use api_keys::{ApiKeys, KeyDigest, KeyTable};
 pub use jwks::{JwksUrl, KeySet};
-pub use jwt::{Jwt, Token};
-
-use super::{BadRequest, Facts, Reading, Value, Variable};
+pub use jwt::Jwt;
+use jwt::Token;
 
 pub const ANONYMOUS: &str = "anonymous";
 

@@ -4,10 +4,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use dashmap::mapref::one::RefMut;
 
-use super::Registry;
 use super::entry::{Entry, Lifetime};
 use super::page::Page;
-use super::registry::Retention;
+use super::{Registry, Retention};
 use crate::limit::{Bucket, Micros, Moment};
 use crate::store::KeyHash;
 

@@ -8,13 +8,13 @@ mod journal;
 mod page;
 mod registry;
 
-pub use buckets::Buckets;
-use guard::Guard;
-pub use registry::{Registry, Retention};
 use smallvec::SmallVec;
 
 use super::{Answer, Charge, Obstacle};
 use crate::limit::{Moment, Verdict};
+pub use buckets::Buckets;
+use guard::Guard;
+pub use registry::{Registry, Retention};
 
 /// Answers every charge, and takes them all or none. Each names a different rule's buckets.
 ///

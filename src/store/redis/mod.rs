@@ -17,15 +17,16 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-pub use receipt::{Ask, Receipt};
-use script::{Call, Operation, Reply};
-pub use spec::{Login, Mode, OnFailure, RedisSpec, Tls, Url};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{HashKey, clock};
+use super::HashKey;
 use crate::limit::Micros;
 use crate::telemetry::StoreStats;
+use crate::time::clock;
+pub use receipt::{Ask, Receipt};
+use script::{Call, Operation, Reply};
+pub use spec::{Login, Mode, OnFailure, RedisSpec, Tls, Url};
 
 /// Further calls fail at once, so nothing piles up behind a Redis that is slow or silent.
 const MAX_IN_FLIGHT: usize = 32_768;

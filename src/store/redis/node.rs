@@ -12,8 +12,8 @@ use tokio::net::{TcpStream, UnixStream};
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::spec::{Address, Login, RedisSpec};
-use super::{MAX_IN_FLIGHT, script};
+use super::spec::Address;
+use super::{Login, MAX_IN_FLIGHT, RedisSpec, script};
 
 /// This many timeouts with no answer between them open the breaker.
 const SILENT_CALLS: u32 = 3;

@@ -13,7 +13,8 @@ use redis::{Cmd, RedisError, RedisResult, Value};
 use tokio::time::{Instant, timeout_at};
 
 use super::node::{Link, Node, silence};
-use super::spec::{Address, Login, Mode, RedisSpec, Url};
+use super::spec::Address;
+use super::{Login, Mode, RedisSpec, Url};
 
 const SLOTS: u16 = 16_384;
 const MAX_ATTEMPTS: usize = 5;

@@ -12,11 +12,11 @@ use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::router::{Router, start_connecting};
-use super::script::{self, Reply};
-use super::spec::Mode;
-use super::{Job, Redis, RedisSpec, Status};
-use crate::store::{HashKey, clock};
+use super::script::Reply;
+use super::{Job, Mode, Redis, RedisSpec, Status, script};
+use crate::store::HashKey;
 use crate::telemetry::Throttle;
+use crate::time::clock;
 
 const TICK: Duration = Duration::from_millis(250);
 const HEARTBEAT_EVERY: Duration = Duration::from_secs(1);

@@ -8,13 +8,14 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::{Duration, Instant};
 
-pub use format::Kind;
-use format::Rows;
 use redb::{Database, ReadableDatabase, ReadableTable, TableError, TableHandle};
 
 use super::memory::Registry;
-use super::{HashKey, KeyHash, clock};
+use super::{HashKey, KeyHash};
 use crate::telemetry::StoreStats;
+use crate::time::clock;
+pub use format::Kind;
+use format::Rows;
 
 const WRITE_EVERY: Duration = Duration::from_millis(300);
 const RETRY_EVERY: Duration = Duration::from_secs(2);

@@ -7,9 +7,10 @@ use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::{Config, RngSeed, TestCaseResult, TestRunner};
 use tidegate::limit::{BanTerms, Calendar, Limit, MAX_COUNT, Micros, Moment, Period, Rate, SECOND};
-use tidegate::store::memory::{self, Buckets, Retention};
-use tidegate::store::redis::script::{self, Call, Operation};
-use tidegate::store::{Answer, Charge, Delay, KeyHash, Settlement, Terms};
+use tidegate::store::memory::{Buckets, Retention};
+use tidegate::store::redis::script;
+use tidegate::store::redis::script::{Call, Operation};
+use tidegate::store::{Answer, Charge, Delay, KeyHash, Settlement, Terms, memory};
 
 use crate::support::Redis;
 

@@ -1,0 +1,121 @@
+//! `tidegate demo`
+
+mod traffic;
+
+use std::convert::Infallible;
+use std::io::{self, Write};
+use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use bytes::Bytes;
+use clap::Args;
+use http::{Request, Response};
+use http_body_util::Full;
+use hyper::body::Incoming;
+use hyper::service::service_fn;
+use hyper_util::rt::TokioIo;
+use tokio::net::TcpListener;
+
+use super::common::socket_address;
+use super::run::DEFAULT_LISTEN;
+use super::{Error, LogFlags, block_on};
+use crate::config::{Admin, Flags, Source};
+use crate::rules::describe;
+use crate::runtime::Server;
+
+#[derive(Args)]
+pub struct Demo {
+    /// Where the proxy listens [default: 127.0.0.1:8080, or a free port if that is taken]
+    #[arg(long, value_name = "ADDR:PORT", value_parser = socket_address)]
+    listen: Option<SocketAddr>,
+    /// Where the admin listener listens [default: 127.0.0.1:8889, or a free port]
+    #[arg(long, value_name = "ADDR:PORT", value_parser = socket_address)]
+    admin: Option<SocketAddr>,
+    /// Send some polite and some abusive traffic, so that the status page has something to show
+    #[arg(long)]
+    traffic: bool,
+    #[command(flatten)]
+    log: LogFlags,
+}
+
+impl Demo {
+    pub fn execute(self) -> Result<(), Error> {
+        let _logging = self.log.start()?;
+        block_on(async {
+            let upstream = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
+            let flags = Flags {
+                listen: self.listen.or_else(|| Some(if_free(DEFAULT_LISTEN))),
+                admin: self.admin.or_else(|| Some(if_free(Admin::DEFAULT_ADDRESS))),
+                upstream: format!("http://{}", upstream.local_addr()?).parse().ok(),
+            };
+            tokio::spawn(serve_upstream(upstream));
+            let source = Source::text("the demo", include_str!("demo.conf"), flags);
+            let config = source.load().map_err(Error::Config)?;
+            let tree = config.tree.clone();
+            let server = Server::start(source, config).await?;
+
+            let rules = tree.rules.iter().map(|rule| {
+                format!("  {:<6} {:<8} {}\n", rule.name, rule.route, describe::headline(rule))
+            });
+            if let Some((proxy, admin)) = server.addresses().next().zip(server.admin_address()) {
+                print_suggestions(&rules.collect::<String>(), proxy, admin)?;
+                if self.traffic {
+                    traffic::start(proxy);
+                }
+            }
+            server.run().await;
+            Ok(())
+        })
+    }
+}
+
+fn if_free(address: SocketAddr) -> SocketAddr {
+    std::net::TcpListener::bind(address).map_or(SocketAddr::new(address.ip(), 0), |_| address)
+}
+
+fn print_suggestions(rules: &str, proxy: SocketAddr, admin: SocketAddr) -> io::Result<()> {
+    write!(
+        io::stdout(),
+        "
+Tidegate is in front of a small built-in upstream, with these rules:
+
+{rules}
+Its status page is at http://{admin}/ (start with --traffic to see it busy).
+
+Try, in another terminal:
+
+  # one request, with its X-RateLimit headers
+  curl -i http://{proxy}/
+
+  # the fourth login in a minute is refused
+  for i in 1 2 3 4; do curl http://{proxy}/login; done
+
+  # each API key has a bucket of its own
+  curl -i -H 'X-Api-Key: first' http://{proxy}/api/items
+
+  # what was counted
+  curl -s http://{admin}/metrics | grep decisions
+
+Ctrl-C stops it.
+
+"
+    )
+}
+
+async fn serve_upstream(listener: TcpListener) {
+    async fn greet(request: Request<Incoming>) -> Result<Response<Full<Bytes>>, Infallible> {
+        let text =
+            format!("Hello from the upstream: {} {}\n", request.method(), request.uri().path());
+        let mut response = Response::new(Full::from(text));
+        response.headers_mut().insert("content-type", http::HeaderValue::from_static("text/plain"));
+        Ok(response)
+    }
+    loop {
+        let Ok((stream, _)) = listener.accept().await else {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        let http = hyper::server::conn::http1::Builder::new();
+        tokio::spawn(http.serve_connection(TokioIo::new(stream), service_fn(greet)));
+    }
+}

@@ -1,0 +1,355 @@
+//! The top of a file, its hosts and their locations, compiled into the rule tree.
+
+pub mod proxy;
+mod selector;
+pub mod tls;
+
+use std::collections::{HashMap, HashSet};
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use super::reader::{Block, Context, Directive};
+use super::rule::WrittenRule;
+use super::settings::callers;
+use super::syntax::{Node, Span, Word};
+use super::values::Value;
+use super::variables::Vocabulary;
+use super::{Config, Flags, Listener, Settings, hints, rule, settings};
+use crate::request::path;
+use crate::request::path::{Path, Reading};
+use crate::routing::{Host, Scope, Segment, Tree};
+use crate::rules::{Rule, Texts};
+use proxy::Pools;
+use selector::Selector;
+pub use selector::overlap;
+
+const MAX_RULES: usize = 100_000;
+const MAX_SEGMENTS: usize = 128;
+/// Inner locations and unnamed rules each hold a copy of the path.
+const MAX_PATH_BYTES: usize = 2048;
+/// The hosts of one name and port are searched by address, one by one.
+const MAX_ADDRESSES: usize = 4096;
+
+/// The result means something only if `context` holds no error afterwards.
+pub fn compile(context: &Context, nodes: &[Node], flags: &Flags) -> Config {
+    let directives = nodes.iter().map(|node| Directive::new(context, node));
+    let (blocks, hosts): (Vec<_>, Vec<_>) = directives.partition(|d| d.is("settings"));
+    for repeat in blocks.iter().skip(1) {
+        let fix = format!("move these into the block at {}", blocks[0].place());
+        repeat.error::<()>("the settings block is repeated", fix);
+    }
+    let name = Word { text: "settings".into(), span: Span::default(), from_env: Vec::new() };
+    let no_settings = Node { name, values: Vec::new(), block: None };
+    let block = blocks.first().copied().unwrap_or(Directive::new(context, &no_settings));
+    let (settings, callers, vocabulary) = block.bare_block(|block| {
+        let (has_api_keys, has_jwt) = (block.one("api_keys").is_some(), block.one("jwt").is_some());
+        let vocabulary = Vocabulary { has_api_keys, has_jwt, ..Vocabulary::default() };
+        (settings::read(block, flags.admin), callers::read(block), vocabulary)
+    });
+
+    if hosts.is_empty() {
+        let fix = "add one, like `*:8080 { proxy http://127.0.0.1:3000 }`";
+        context.error(Span::default(), "the configuration has no host", fix);
+    }
+    let mut compiler = Compiler::new(&settings, flags, vocabulary);
+    if count_rules(nodes) > MAX_RULES {
+        let message = format!("the configuration has more than {MAX_RULES} rules");
+        block.error::<()>(message, "key one rule by a variable, in place of a rule for each value");
+    } else {
+        hosts
+            .into_iter()
+            .take_while(|_| !context.has_given_up())
+            .for_each(|host| compiler.host(host));
+    }
+    let Compiler { tree, pools, listeners, ports, uses_listen_flag, uses_upstream_flag, .. } =
+        compiler;
+    if flags.upstream.is_some() && !uses_upstream_flag {
+        let message = "--upstream has no effect, since every host has a `proxy` or `respond`";
+        context.warn(Span::default(), message, "change those, or take them out");
+    }
+    if flags.listen.is_some() && !uses_listen_flag {
+        let message = "--listen has no effect, since every host names a port";
+        context.warn(Span::default(), message, "change the ports, or take them out");
+    }
+    callers::warn_of_misspelled_tiers(block, &callers, &tree);
+    let tls_ports = ports
+        .into_iter()
+        .filter(|(_, (_, is_tls))| *is_tls)
+        .map(|(port, (host, _))| (port, host))
+        .collect();
+    let listeners = selector::sockets_to_open(listeners);
+    Config {
+        settings,
+        callers,
+        listeners,
+        tls_ports,
+        tree: Arc::new(tree),
+        pools: pools.specs,
+        warnings: Vec::new(),
+    }
+}
+
+fn count_rules(nodes: &[Node]) -> usize {
+    let count = |node: &Node| match node.name.text.eq_ignore_ascii_case("rate_limit") {
+        true => 1,
+        false => count_rules(node.block.as_deref().unwrap_or_default()),
+    };
+    nodes.iter().map(count).sum()
+}
+
+struct Compiler<'a> {
+    settings: &'a Settings,
+    flags: &'a Flags,
+    vocabulary: Vocabulary<'a>,
+    tree: Tree,
+    pools: Pools,
+    /// The first host on each port, and whether it speaks TLS.
+    ports: HashMap<u16, (usize, bool)>,
+    listeners: Vec<Listener>,
+    addresses: HashSet<IpAddr>,
+    host_places: Vec<String>,
+    rules_by_name: HashMap<String, usize>,
+    rules_in_route: HashMap<String, usize>,
+    uses_listen_flag: bool,
+    uses_upstream_flag: bool,
+}
+
+/// The host being read.
+#[derive(Default)]
+struct HostDraft {
+    label: String,
+    scopes: Vec<Scope>,
+    /// Where each path that has a `proxy` or `respond` got it.
+    answered: HashMap<(Pattern, bool), String>,
+}
+
+/// A location's segments, with `None` for a parameter of any name.
+type Pattern = Vec<Option<Vec<u8>>>;
+
+impl<'a> Compiler<'a> {
+    fn new(settings: &'a Settings, flags: &'a Flags, vocabulary: Vocabulary<'a>) -> Self {
+        Self {
+            settings,
+            flags,
+            vocabulary,
+            tree: Tree::default(),
+            pools: Pools::default(),
+            ports: HashMap::new(),
+            listeners: Vec::new(),
+            addresses: HashSet::new(),
+            host_places: Vec::new(),
+            rules_by_name: HashMap::new(),
+            rules_in_route: HashMap::new(),
+            uses_listen_flag: false,
+            uses_upstream_flag: false,
+        }
+    }
+
+    fn host(&mut self, directive: Directive) {
+        let misplaced =
+            ["rate_limit", "location", "admin", "timeouts"].iter().any(|n| directive.is(n));
+        if misplaced || !directive.has_block() {
+            let message = format!("{} stands outside any host", directive.name().shown());
+            let fix = "put it in a host's block, like `*:8080 { ... }`, or in the settings block `{ ... }`";
+            directive.error::<()>(message, hints::fix_for(directive.name().text()).unwrap_or(fix));
+            return;
+        }
+        let written: Vec<Value> =
+            std::iter::once(directive.name()).chain(directive.values()).collect();
+        // Each rule holds a copy of the label, and one that is too long is reported below.
+        let label = directive.name().text().chars().take(selector::MAX_BYTES);
+        let label = label.map(|c| c.to_ascii_lowercase()).collect();
+        let mut draft = HostDraft { label, ..HostDraft::default() };
+        let tls = directive.block(|block| {
+            self.scope(block, Scope::default(), &mut draft);
+            self.answer_by_default(block, &mut draft.scopes);
+            block.one("tls").map(tls::read)
+        });
+        self.host_places.push(directive.place());
+        for value in &written {
+            self.serve(*value, tls.is_some());
+        }
+        let selectors = written.iter().map(|value| value.text().to_owned()).collect();
+        self.tree.hosts.push(Host::new(selectors, tls.flatten(), draft.scopes));
+    }
+
+    /// Makes a selector lead to the host being read.
+    fn serve(&mut self, value: Value, is_tls: bool) -> Option<()> {
+        let selector = Selector::read(value)?;
+        self.uses_listen_flag |= selector.port.is_none();
+        let port =
+            if is_tls { self.settings.default_https_port } else { self.settings.default_http_port };
+        for listener in selector.listeners(self.settings, port, self.flags.listen) {
+            if self.addresses.len() == MAX_ADDRESSES
+                && !self.addresses.contains(&listener.address.ip())
+            {
+                let message = format!("the hosts have more than {MAX_ADDRESSES} addresses");
+                return value.error(message, "serve them all with one host, like `*:8080`");
+            }
+            self.addresses.insert(listener.address.ip());
+            let index = self.tree.hosts.len();
+            let (first, port_is_tls) =
+                *self.ports.entry(listener.address.port()).or_insert((index, is_tls));
+            if port_is_tls != is_tls {
+                let fix = format!(
+                    "give this host and the one at {} different ports, or `tls` to both",
+                    self.host_places[first]
+                );
+                return value.error("one port cannot serve both TLS and plain HTTP", fix);
+            }
+            if let Err(other) = self.tree.selectors.insert(&selector.name, listener.address, index)
+            {
+                let fix = format!("merge this block with the one at {}", self.host_places[other]);
+                return value.error(format!("the host {} is repeated", value.shown()), fix);
+            }
+            self.listeners.push(listener);
+        }
+        Some(())
+    }
+
+    fn answer_by_default(&mut self, host: &Block, scopes: &mut [Scope]) {
+        if host.one("proxy").or(host.one("respond")).is_some() {
+            return;
+        }
+        let covers_all =
+            |scope: &Scope| scope.segments.is_empty() && !scope.exact && scope.action.is_some();
+        if scopes.iter().any(covers_all) {
+            return;
+        }
+        self.uses_upstream_flag = true;
+        match &self.flags.upstream {
+            Some(target) => scopes[0].action = Some(self.pools.plain_proxy(target.clone(), host.owner)),
+            None => host.owner.warn(
+                "this host has no `proxy` or `respond` of its own, so an admitted request that no location answers gets 404",
+                "add `proxy URL` or `respond 404`, or pass --upstream URL",
+            ),
+        }
+    }
+
+    fn scope(&mut self, block: &Block, mut scope: Scope, host: &mut HostDraft) {
+        let route = format!("{}{}", host.label, scope.path);
+        let vocabulary = Vocabulary { segments: &scope.segments, ..self.vocabulary };
+        let in_host = host.scopes.is_empty();
+        scope.rules = block
+            .all("rate_limit")
+            .filter_map(|rule| self.rule(rule, &route, vocabulary, in_host))
+            .collect();
+        scope.action = self.pools.action(block, vocabulary);
+        scope.max_body_size = block.value("max_body_size 10m").and_then(Value::size);
+        if scope.action.is_some() && !in_host {
+            host.claim_answer(&scope, block.owner);
+        }
+        let index = host.scopes.len();
+        host.scopes.push(scope);
+        for location in block.all("location") {
+            let means_exact = location.values().any(|value| value.is("=") || value.is("exact"));
+            let inner = location
+                .exactly(if means_exact {
+                    "location /api { exact }"
+                } else {
+                    "location /api { ... }"
+                })
+                .and_then(|[path]| nest(&host.scopes[index], path));
+            location.block(|block| {
+                let inner = Scope { exact: block.flag("exact"), ..inner.unwrap_or_default() };
+                self.scope(block, inner, host);
+            });
+        }
+    }
+
+    fn rule(
+        &mut self,
+        directive: Directive,
+        route: &str,
+        vocabulary: Vocabulary,
+        in_host: bool,
+    ) -> Option<usize> {
+        let ordinal = self.rules_in_route.entry(route.to_owned()).or_default();
+        *ordinal += 1;
+        let WrittenRule { name: written_name, reach, policy } =
+            rule::read(directive, self.settings, vocabulary, in_host)?;
+        let name =
+            written_name.map_or_else(|| format!("{route}#{ordinal}"), |name| name.text().into());
+        let index = self.tree.rules.len();
+        let first_of_name = *self.rules_by_name.entry(name.clone()).or_insert(index);
+        if let Some(first) =
+            self.tree.rules.get(first_of_name).filter(|first| first.policy != policy)
+        {
+            let name = written_name.map_or_else(String::new, Value::shown);
+            return directive.error(
+                format!("rules named {name} share buckets, but this one does not agree with the one at {}", first.place),
+                "make them the same (a snippet helps), or rename one",
+            );
+        }
+        let (texts, place) = (Texts::new(&name, policy.denial.status), directive.place());
+        self.tree.rules.push(Rule {
+            name,
+            route: route.into(),
+            place,
+            first_of_name,
+            reach,
+            policy,
+            texts,
+        });
+        Some(index)
+    }
+}
+
+impl HostDraft {
+    fn claim_answer(&mut self, scope: &Scope, location: Directive) {
+        let pattern = scope.segments.iter().map(|segment| match segment {
+            Segment::Literal(text) => Some(text.clone()),
+            Segment::Parameter(_) => None,
+        });
+        if let Some(other) =
+            self.answered.insert((pattern.collect(), scope.exact), location.place())
+        {
+            let fix = format!(
+                "keep the `proxy` or `respond` here, or the one of the location at {other}"
+            );
+            location.error::<()>("this location is repeated, and both would answer", fix);
+        }
+    }
+}
+
+/// An inner location's path continues the outer one's.
+fn nest(outer: &Scope, value: Value) -> Option<Scope> {
+    let text = value.text();
+    if !text.starts_with('/') || text.contains(['?', '*']) || text.contains(char::is_control) {
+        let fix = match text.starts_with('/') {
+            true => {
+                "leave out `*` and `?`: it covers all that lies below, and `:name` matches any one segment"
+            }
+            false => "start it with `/`",
+        };
+        return value.is_not("a location's path", fix);
+    }
+    if outer.path.trim_end_matches('/').len() + text.len() > MAX_PATH_BYTES {
+        return value
+            .error(format!("this path has more than {MAX_PATH_BYTES} bytes"), "shorten it");
+    }
+    let Some(path) = Path::read(text).ok().filter(|_| path::resolve_dot_segments(text).is_none())
+    else {
+        return value.error(
+            "a location's path cannot have `.` or `..` segments",
+            "write the path they lead to",
+        );
+    };
+    let mut segments = outer.segments.clone();
+    for segment in path.segments(Reading::NORMAL) {
+        let segment = match segment.strip_prefix(b":").filter(|name| !name.is_empty()) {
+            Some(name) => Segment::Parameter(String::from_utf8_lossy(name).into()),
+            None => Segment::Literal(segment.to_ascii_lowercase()),
+        };
+        if matches!(segment, Segment::Parameter(_)) && segments.contains(&segment) {
+            return value.error("two segments of this path have the same name", "rename one");
+        }
+        segments.push(segment);
+        if segments.len() > MAX_SEGMENTS {
+            return value
+                .error(format!("this path has more than {MAX_SEGMENTS} segments"), "shorten it");
+        }
+    }
+    let path = format!("{}{text}", outer.path.trim_end_matches('/'));
+    Some(Scope { path, segments, ..Scope::default() })
+}

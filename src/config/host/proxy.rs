@@ -1,0 +1,193 @@
+//! The `proxy` and `respond` directives.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::HeaderName;
+use http::header::CONTENT_LENGTH;
+use http::uri::Authority;
+
+use super::tls;
+use crate::config::reader::{Block, Directive};
+use crate::config::values::Value;
+use crate::config::variables::Vocabulary;
+use crate::http::headers;
+use crate::proxy::{HealthCheck, PoolSpec, Scheme, Target, UpstreamSpec};
+use crate::request::Template;
+use crate::routing::{Action, Rewrites};
+use crate::tls::Trust;
+
+const MAX_UPSTREAMS: usize = 1000;
+
+/// The pools of a configuration, as they are read.
+#[derive(Default)]
+pub struct Pools {
+    pub specs: Vec<PoolSpec>,
+}
+
+impl Pools {
+    /// What answers in this block, if it says.
+    pub fn action(&mut self, block: &Block, vocabulary: Vocabulary) -> Option<Action> {
+        match (block.one("proxy"), block.one("respond")) {
+            (Some(_), Some(respond)) => respond.error(
+                "`respond` and `proxy` cannot both answer",
+                "remove one, or move it into a location",
+            ),
+            (Some(proxy), None) => Some(proxy.block(|block| {
+                let spec = self.pool(block);
+                self.add(spec, rewrites(block, vocabulary))
+            })),
+            (None, respond) => fixed_answer(respond?.plain()),
+        }
+    }
+
+    /// The action for `--upstream`, which `host` is the first to be blamed for.
+    pub fn plain_proxy(&mut self, target: Target, host: Directive) -> Action {
+        let trust = (target.scheme == Scheme::Https).then(|| system_trust(host)).flatten();
+        let upstreams = vec![UpstreamSpec { target, trust, health_check: None }];
+        self.add(PoolSpec { upstreams, ..PoolSpec::default() }, Rewrites::default())
+    }
+
+    fn add(&mut self, spec: PoolSpec, rewrites: Rewrites) -> Action {
+        self.specs.push(spec);
+        Action::Proxy { pool: self.specs.len() - 1, rewrites }
+    }
+
+    fn pool(&mut self, block: &Block) -> PoolSpec {
+        let urls =
+            block.owner.list_up_to(MAX_UPSTREAMS, "upstreams", "proxy http://127.0.0.1:3000");
+        let targets: Vec<_> = urls.into_iter().filter_map(target).collect();
+        let any_https = targets.iter().any(|target| target.scheme == Scheme::Https);
+        let trust = match block.value("ca ca.pem") {
+            Some(file) if any_https => trust_in(file),
+            Some(file) => file.error("`ca` is for https upstreams, and there is none", "remove it"),
+            None if any_https => system_trust(block.owner),
+            None => None,
+        };
+        let health_check =
+            block.one("health_check").and_then(|check| health_check(check, fixed_host(block)));
+        let upstreams = targets.into_iter().map(|target| UpstreamSpec {
+            trust: trust.clone().filter(|_| target.scheme == Scheme::Https),
+            health_check: health_check.clone(),
+            target,
+        });
+
+        let default = PoolSpec::default();
+        let duration =
+            |usage, default| block.value(usage).and_then(Value::duration).unwrap_or(default);
+        let algorithm = block.value("lb_algorithm least_conn");
+        let least_conn = algorithm
+            .and_then(|value| value.keyword(&[("round_robin", false), ("least_conn", true)]));
+        PoolSpec {
+            upstreams: upstreams.collect(),
+            least_conn: least_conn.unwrap_or(false),
+            connect_timeout: duration("connect_timeout 5s", default.connect_timeout),
+            timeout: duration("timeout 60s", default.timeout),
+            idle_timeout: duration("idle_timeout 4s", default.idle_timeout),
+        }
+    }
+}
+
+fn system_trust(blamed: Directive) -> Option<Trust> {
+    let fix = "install ca-certificates, or add `ca FILE`";
+    let missing = |cause| blamed.error(format!("an upstream is https, but {cause}"), fix);
+    blamed.system_trust().map_or_else(missing, Some)
+}
+
+pub fn trust_in(file: Value) -> Option<Trust> {
+    Trust::new(tls::certificates(file)?)
+        .map_or_else(|cause| file.error(cause, "name an authority's certificate"), Some)
+}
+
+fn target(url: Value) -> Option<Target> {
+    let target = url.text().parse().and_then(|target: Target| match target.scheme {
+        Scheme::Unix(path) => Target::unix(url.directory().join(path)),
+        _ => Ok(target),
+    });
+    target.map_or_else(|cause| url.error(cause, "write it like `http://127.0.0.1:3000`"), Some)
+}
+
+fn fixed_host(proxy: &Block) -> Option<Authority> {
+    proxy.all("request_header").find_map(|edit| {
+        let mut values = edit.values();
+        values.next().filter(|name| name.is("host"))?;
+        values.next()?.text().parse().ok()
+    })
+}
+
+fn health_check(directive: Directive, host: Option<Authority>) -> Option<HealthCheck> {
+    let path = directive.exactly("health_check /healthz").and_then(|[path]| {
+        let parsed = path.text().parse().ok().filter(|_| path.text().starts_with('/'));
+        parsed.or_else(|| path.is_not("a path", "write it like `/healthz`"))
+    });
+    directive.block(|block| {
+        let [interval, timeout] =
+            ["interval 5s", "timeout 2s"].map(|usage| block.value(usage).and_then(Value::duration));
+        Some(HealthCheck {
+            host,
+            path: path?,
+            interval: interval.unwrap_or(Duration::from_secs(5)),
+            timeout: timeout.unwrap_or(Duration::from_secs(2)),
+        })
+    })
+}
+
+fn rewrites(block: &Block, vocabulary: Vocabulary) -> Rewrites {
+    let edits =
+        |name| block.all(name).filter_map(|edit| header_edit(edit.plain(), vocabulary)).collect();
+    let strip_prefix = block.flag("strip_prefix");
+    if strip_prefix && vocabulary.segments.is_empty() {
+        block.owner.warn(
+            "`strip_prefix` has no prefix to strip here",
+            "move this `proxy` into a location",
+        );
+    }
+    Rewrites {
+        request: edits("request_header"),
+        response: edits("response_header"),
+        strip_segments: if strip_prefix { vocabulary.segments.len() } else { 0 },
+    }
+}
+
+fn header_edit(
+    directive: Directive,
+    vocabulary: Vocabulary,
+) -> Option<(HeaderName, Option<Template>)> {
+    let name = directive.name().text();
+    let first = directive.values().next();
+    if let Some((value, removed)) =
+        first.and_then(|value| Some((value, value.text().strip_prefix('-')?)))
+    {
+        directive.exactly::<1>(&format!("{name} -Server"))?;
+        return Some((settable_header(value, removed)?, None));
+    }
+    let [header, value] = directive.exactly(&format!("{name} X-Env prod"))?;
+    Some((settable_header(header, header.text())?, Some(vocabulary.header_template(value)?)))
+}
+
+pub fn settable_header(value: Value, name: &str) -> Option<HeaderName> {
+    let name = value.header_name(name)?;
+    if name == CONTENT_LENGTH || headers::is_hop_by_hop(&name) {
+        return value.error(
+            "this header frames messages or belongs to one connection",
+            "remove the line; the proxy sees to it",
+        );
+    }
+    Some(name)
+}
+
+fn fixed_answer(directive: Directive) -> Option<Action> {
+    let usage = "respond 200 \"All is well\"";
+    let (status, body) = match directive.values().len() {
+        0 | 1 => (directive.exactly::<1>(usage)?[0], None),
+        _ => directive.exactly(usage).map(|[status, body]| (status, Some(body)))?,
+    };
+    let status = status.status(200..=599)?;
+    if let Some(body) = body.filter(|body| !body.text().is_empty())
+        && matches!(status.as_u16(), 204 | 205 | 304)
+    {
+        return body.error(format!("a {} answer has no body", status.as_u16()), "remove the text");
+    }
+    let body = body.map(|body| Bytes::copy_from_slice(body.text().as_bytes())).unwrap_or_default();
+    Some(Action::Respond { status, body })
+}

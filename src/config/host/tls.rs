@@ -1,0 +1,123 @@
+//! The `tls` directive, and PEM files.
+
+use std::sync::Arc;
+
+use rustls::crypto::ring::{Ticketer, sign::any_supported_type};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::WebPkiClientVerifier;
+use rustls::sign::{CertifiedKey, SigningKey, SingleCertAndKey};
+use rustls::{RootCertStore, ServerConfig};
+
+use crate::config::reader::Directive;
+use crate::config::values::Value;
+use crate::tls::{ClientCa, HostTls, crypto, is_in_date};
+
+pub const MAX_PEM_BYTES: u64 = 4 << 20;
+
+pub fn read(directive: Directive) -> Option<HostTls> {
+    let files = directive.exactly("tls fullchain.pem privkey.pem");
+    let identity = files.and_then(|[chain, key]| identity(directive, chain, key));
+    directive.block(|block| {
+        let (ca_file, mode) =
+            (block.value("client_ca ca.pem"), block.value("client_auth required"));
+        let required =
+            mode.and_then(|mode| mode.keyword(&[("optional", false), ("required", true)]));
+        let requires_certificate = ca_file.is_some() && required.unwrap_or(true);
+        let (verifier, client_ca) = match (ca_file, mode) {
+            (None, Some(mode)) => {
+                return mode
+                    .error("nothing can verify a client's certificate", "add `client_ca FILE`");
+            }
+            (None, None) => (WebPkiClientVerifier::no_client_auth(), None),
+            (Some(file), _) => {
+                let authorities = certificates(file)?;
+                let client_ca = ClientCa(digest(&authorities));
+                let mut roots = RootCertStore::empty();
+                roots.add_parsable_certificates(authorities);
+                let builder = WebPkiClientVerifier::builder_with_provider(roots.into(), crypto());
+                let builder =
+                    if requires_certificate { builder } else { builder.allow_unauthenticated() };
+                let fix = "name the certificate of the authority that signs the clients'";
+                (
+                    builder
+                        .build()
+                        .ok()
+                        .or_else(|| file.error("this file has no usable authority", fix))?,
+                    Some(client_ca),
+                )
+            }
+        };
+        let mut config = ServerConfig::builder_with_provider(crypto())
+            .with_safe_default_protocol_versions()
+            .map_or_else(|error| directive.error(error.to_string(), "report this as a bug"), Some)?
+            .with_client_cert_verifier(verifier)
+            .with_cert_resolver(Arc::new(SingleCertAndKey::from(identity?)));
+        config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into(), b"http/1.0".into()];
+        // Each host has its own tickets, so a session cannot be resumed under another's rules.
+        config.ticketer = Ticketer::new().unwrap_or(config.ticketer);
+        Some(HostTls { config: config.into(), client_ca, requires_certificate })
+    })
+}
+
+fn identity(directive: Directive, chain_file: Value, key_file: Value) -> Option<CertifiedKey> {
+    let (chain, key) = (certificates(chain_file), private_key(key_file));
+    let (chain, key) = (chain?, key?);
+    // rustls would compare them too, but cannot read the version 1 certificates of `openssl x509`.
+    let (_, own) = x509_parser::parse_x509_certificate(&chain[0]).ok()?;
+    if key.public_key().is_none_or(|public| *public != *own.public_key().raw) {
+        return key_file.error(
+            "this key does not match the certificate",
+            "name the key that the certificate was made for, and put the host's own certificate first in its file",
+        );
+    }
+    if !is_in_date(&chain[0]) {
+        directive
+            .warn("this certificate has expired or is not valid yet", "renew it, and send SIGHUP");
+    }
+    Some(CertifiedKey::new(chain, key))
+}
+
+/// At least one, and each of them readable.
+pub fn certificates(file: Value) -> Option<Vec<CertificateDer<'static>>> {
+    let fix = "name a PEM file with `-----BEGIN CERTIFICATE-----` in it";
+    let is_readable = |der: &CertificateDer| x509_parser::parse_x509_certificate(der).is_ok();
+    match CertificateDer::pem_slice_iter(&pem_text(file)?).collect::<Result<Vec<_>, _>>() {
+        Ok(all) if all.is_empty() => file.error("this file has no certificate", fix),
+        Ok(all) if all.iter().all(is_readable) => Some(all),
+        _ => file.error("a certificate in this file is damaged or cut short", fix),
+    }
+}
+
+fn private_key(file: Value) -> Option<Arc<dyn SigningKey>> {
+    let text = pem_text(file)?;
+    if String::from_utf8_lossy(&text).contains("ENCRYPTED") {
+        return file.error(
+            "this key is encrypted",
+            "write it out plainly with `openssl pkey -in KEY -out PLAIN`",
+        );
+    }
+    let Ok(key) = PrivateKeyDer::from_pem_slice(&text) else {
+        return file.error(
+            "this file has no private key, or a damaged one",
+            "name a PEM file in PKCS#1, SEC1 or PKCS#8 form",
+        );
+    };
+    let fix = "use RSA of 2048 to 4096 bits, P-256, P-384 or Ed25519";
+    any_supported_type(&key).ok().or_else(|| file.error("this kind of key is not supported", fix))
+}
+
+/// Without the indentation and stray spaces that pasting leaves.
+pub fn pem_text(file: Value) -> Option<Vec<u8>> {
+    let text = file.read_text_file(MAX_PEM_BYTES)?;
+    let lines = text.split(|byte| matches!(byte, b'\n' | b'\r')).map(<[u8]>::trim_ascii);
+    Some(lines.filter(|line| !line.is_empty()).flat_map(|line| [line, b"\n"].concat()).collect())
+}
+
+pub fn digest(certificates: &[CertificateDer]) -> [u8; 32] {
+    let mut hash = ring::digest::Context::new(&ring::digest::SHA256);
+    certificates.iter().for_each(|certificate| hash.update(certificate));
+    let mut digest = [0; 32];
+    digest.copy_from_slice(hash.finish().as_ref());
+    digest
+}

@@ -1,0 +1,117 @@
+//! `cost`, `count_status`, `delay`, `ban` and `dry_run`.
+
+use std::ops::RangeInclusive;
+
+use super::numbers::Algorithm;
+use super::numbers::Algorithm::*;
+use crate::config::reader::{Block, Directive};
+use crate::config::values::Value;
+use crate::config::variables::{Vocabulary, strip_prefix_ignoring_case};
+use crate::limit::{BanTerms, MAX_COUNT};
+use crate::rules::{Cost, Figure, Statuses};
+use crate::store::{Delay, Terms};
+
+/// A slot comes back when its request ends, so it has no wait to foresee and nothing to settle.
+const OVER_TIME: [Algorithm; 4] = [TokenBucket, SlidingWindow, FixedWindow, Quota];
+
+pub fn read(
+    block: &Block,
+    algorithm: Algorithm,
+    vocabulary: Vocabulary,
+) -> (Cost, Option<Statuses>, Terms) {
+    let directive = |name| algorithm.takes(block, name, &OVER_TIME).then(|| block.one(name))?;
+    let cost = block
+        .one("cost")
+        .and_then(|directive| cost(directive, algorithm, vocabulary))
+        .unwrap_or(Cost::Fixed(1));
+    let count_status = directive("count_status").map(|directive| {
+        Statuses(
+            directive
+                .plain()
+                .list("count_status 401 403 5xx")
+                .into_iter()
+                .filter_map(statuses)
+                .collect(),
+        )
+    });
+    let terms = Terms {
+        dry_run: block.flag("dry_run"),
+        delay: directive("delay").and_then(delay),
+        ban: directive("ban").and_then(ban),
+        reserves: count_status.is_some() || matches!(cost, Cost::Response { .. }),
+    };
+    (cost, count_status, terms)
+}
+
+fn cost(directive: Directive, algorithm: Algorithm, vocabulary: Vocabulary) -> Option<Cost> {
+    let [value] = directive.exactly("cost 5")?;
+    if !value.text().starts_with(char::is_alphabetic) {
+        directive.plain();
+        return value.number(1..=MAX_COUNT).map(Cost::Fixed);
+    }
+    let option =
+        |usage| directive.block(|block| block.value(usage)?.number(1..=MAX_COUNT)).unwrap_or(1);
+    let Some(source) = strip_prefix_ignoring_case(value.text(), "response.") else {
+        return Some(Cost::Request {
+            default: option("default 1"),
+            variable: vocabulary.variable(value)?,
+        });
+    };
+    let reserve = option("reserve 100");
+    let figure = match (
+        strip_prefix_ignoring_case(source, "header."),
+        strip_prefix_ignoring_case(source, "json."),
+    ) {
+        _ if algorithm == Concurrency => {
+            return value.error(
+                "the concurrency algorithm cannot use a cost from the response",
+                "give the cost a rule of its own",
+            );
+        }
+        (Some(name), _) => Figure::Header(value.header_name(name)?),
+        (_, Some(path)) if path.len() <= 256 && !path.split('.').any(str::is_empty) => {
+            Figure::Json(path.split('.').map(Into::into).collect())
+        }
+        _ => {
+            return value.is_not(
+                "a figure of the response",
+                "use response.header.NAME or response.json.usage.total_tokens",
+            );
+        }
+    };
+    Some(Cost::Response { figure, reserve })
+}
+
+fn statuses(value: Value) -> Option<RangeInclusive<u16>> {
+    match value.text().to_ascii_lowercase().as_bytes() {
+        [class @ b'1'..=b'5', b'x', b'x'] => {
+            let first = u16::from(class - b'0') * 100;
+            Some(first..=first + 99)
+        }
+        _ if value.text().contains(char::is_alphabetic) => {
+            value.is_not("a status", "write it like 401, or 5xx for a class")
+        }
+        _ => value.number(100..=599).map(|status| status..=status),
+    }
+}
+
+fn delay(directive: Directive) -> Option<Delay> {
+    let max_waiting =
+        directive.block(|block| block.value("max_waiting 100")?.number(1..=1_000_000));
+    let [longest] = directive.exactly("delay 2s")?;
+    Some(Delay { longest: longest.micros()?, max_waiting: max_waiting.unwrap_or(1000) })
+}
+
+fn ban(directive: Directive) -> Option<BanTerms> {
+    let first = directive.exactly("ban 10m").and_then(|[first]| first.micros());
+    let max = directive.block(|block| {
+        let max = block.value("max 1d")?;
+        match max.micros()? {
+            length if Some(length) < first => {
+                max.error("`max` is shorter than the first ban", "raise it")
+            }
+            length => Some(length),
+        }
+    });
+    Some(BanTerms { first: first?, max })
+}

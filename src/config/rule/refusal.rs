@@ -1,0 +1,54 @@
+//! `headers`, `deny_status`, `deny_body` and `deny_header`.
+
+use http::StatusCode;
+
+use crate::config::host::proxy::settable_header;
+use crate::config::reader::{Block, Directive};
+use crate::config::variables::Vocabulary;
+use crate::request::Escape;
+use crate::rules::{CustomBody, Denial, HeaderStyle};
+
+pub fn header_style(block: &Block) -> Option<HeaderStyle> {
+    let styles = [
+        ("x_ratelimit", (true, false)),
+        ("ietf", (false, true)),
+        ("both", (true, true)),
+        ("none", (false, false)),
+    ];
+    let (x_ratelimit, ietf) = block.value("headers both")?.keyword(&styles)?;
+    Some(HeaderStyle { x_ratelimit, ietf })
+}
+
+pub fn denial(block: &Block, vocabulary: Vocabulary) -> Denial {
+    let vocabulary = Vocabulary { in_refusal: true, ..vocabulary };
+    let status = block.value("deny_status 429").and_then(|value| value.status(400..=599));
+    let headers = block.all("deny_header").filter_map(|directive| {
+        let [name, value] =
+            directive.plain().exactly("deny_header Access-Control-Allow-Origin *")?;
+        Some((settable_header(name, name.text())?, vocabulary.header_template(value)?))
+    });
+    Denial {
+        status: status.unwrap_or(StatusCode::TOO_MANY_REQUESTS),
+        body: block.one("deny_body").and_then(|directive| body(directive, vocabulary)),
+        headers: headers.collect(),
+    }
+}
+
+fn body(directive: Directive, vocabulary: Vocabulary) -> Option<CustomBody> {
+    let written_type = directive.block(|block| block.value("content_type application/json"));
+    let [text] = directive.exactly("deny_body \"Slow down\"")?;
+    let evident_type = match text.text().trim_start().as_bytes() {
+        [b'{', b'{', ..] => "text/plain; charset=utf-8",
+        [b'{', ..] => "application/json",
+        [b'<', ..] => "text/html; charset=utf-8",
+        _ => "text/plain; charset=utf-8",
+    };
+    let content_type = written_type.map_or(evident_type, |value| value.text());
+    let parsed = content_type.parse().ok().filter(|_| content_type.contains('/'));
+    Some(CustomBody {
+        template: vocabulary.template(text)?,
+        escape: Escape::for_content_type(content_type),
+        content_type: parsed
+            .or_else(|| written_type?.is_not("a content type", "write it like application/json"))?,
+    })
+}

@@ -1,0 +1,226 @@
+//! The `api_keys` and `jwt` settings.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use http::header::AUTHORIZATION;
+use http::{HeaderName, Uri};
+use jsonwebtoken::DecodingKey;
+use x509_parser::oid_registry::{
+    OID_KEY_TYPE_EC_PUBLIC_KEY, OID_PKCS1_RSAENCRYPTION, OID_SIG_ED25519,
+};
+use x509_parser::pem::Pem;
+use x509_parser::prelude::{FromDer, SubjectPublicKeyInfo};
+
+use super::key_file;
+use crate::config::host::{proxy, tls};
+use crate::config::reader::{Block, Directive, closest};
+use crate::config::values::Value;
+use crate::config::variables::Vocabulary;
+use crate::proxy::{Scheme, Target, UpstreamSpec};
+use crate::request::Variable;
+use crate::request::caller::{ApiKeys, Callers, JwksUrl, Jwt, KeySet};
+use crate::routing::Tree;
+
+const MAX_KEY_FILE_BYTES: u64 = 512 << 20;
+/// RFC 7518 asks for a secret as long as the hash.
+const SAFE_SECRET_BYTES: usize = 32;
+
+pub fn read(settings: &Block) -> Callers {
+    Callers {
+        api_keys: settings.one("api_keys").and_then(api_keys),
+        jwt: settings.one("jwt").and_then(|directive| directive.bare_block(jwt)),
+    }
+}
+
+/// A tier that no rule names has each rule's own numbers, so only a near miss is taken for a slip.
+pub fn warn_of_misspelled_tiers(settings: Directive, callers: &Callers, tree: &Tree) {
+    const MOST_COMPARED: usize = 100;
+    let Some(keys) = &callers.api_keys else { return };
+    let tiers = tree.rules.iter().flat_map(|rule| rule.policy.plans.tiers.keys());
+    let named: BTreeSet<&str> = tiers.map(String::as_str).collect();
+    let candidates: Vec<&str> = named.iter().copied().take(MOST_COMPARED).collect();
+    for tier in keys.table.tiers().filter(|tier| !named.contains(tier)).take(MOST_COMPARED) {
+        if let Some(meant) = closest(tier, candidates.iter().copied()) {
+            let message = format!("the key file has the tier {tier:?}, which no rule names");
+            settings.warn(message, format!("did you mean {meant:?}?"));
+        }
+    }
+}
+
+fn api_keys(directive: Directive) -> Option<ApiKeys> {
+    let sources = directive
+        .block(|block| sources(block, &[HeaderName::from_static("x-api-key"), AUTHORIZATION]));
+    let [file] = directive.exactly("api_keys keys.csv")?;
+    let (text, is_legacy) = key_file::to_text(file.read_text_file(MAX_KEY_FILE_BYTES)?);
+    if is_legacy {
+        directive.warn(
+            "the key file is not UTF-8, so it is read as Windows-1252",
+            "save it as \"CSV UTF-8\"",
+        );
+    }
+    let table = key_file::parse(&text).map_err(|errors| {
+        for key_file::RowError { line, message, fix } in errors {
+            file.error::<()>(format!("{}:{line}: {message}", file.path().display()), fix);
+        }
+    });
+    let table = table.ok()?;
+    if table.key_count() == 0 {
+        directive.warn(
+            "the key file has no keys, so every caller is anonymous",
+            "add rows below its header",
+        );
+    } else if table.tiers().next().is_none() {
+        directive.warn("no key in the key file has a tier", "add a `tier` column");
+    }
+    Some(ApiKeys { sources, table })
+}
+
+fn sources(block: &Block, default: &[HeaderName]) -> Vec<Variable> {
+    let Some(from) = block.one("from") else {
+        return default.iter().cloned().map(Variable::Header).collect();
+    };
+    let source = |value: Value| match Vocabulary::default().variable(value)? {
+        variable @ (Variable::Header(_) | Variable::Cookie(_) | Variable::Query(_)) => {
+            Some(variable)
+        }
+        _ => value.is_not(
+            "a place for a credential",
+            "use request.header.NAME, request.cookie.NAME or request.query.NAME",
+        ),
+    };
+    from.plain()
+        .list("from request.header.X-Api-Key")
+        .into_iter()
+        .filter(|value| !value.is("or"))
+        .filter_map(source)
+        .collect()
+}
+
+fn jwt(block: &Block) -> Option<Jwt> {
+    let sources = sources(block, &[AUTHORIZATION]);
+    let texts = |name, usage| -> Vec<String> {
+        let values = block.all(name).flat_map(|line| line.plain().list(usage));
+        values.map(|value| value.text().into()).collect()
+    };
+    let (issuers, audiences) =
+        (texts("issuer", "issuer https://id.example"), texts("audience", "audience api"));
+    let tier_claim = block.value("tier_claim plan");
+    let (refresh, ca) = (block.value("refresh 5m"), block.value("ca ca.pem"));
+
+    let keys = [
+        block.value("secret {{env.JWT_SECRET}}"),
+        block.value("public_key key.pem"),
+        block.value("jwks keys.json"),
+    ];
+    let (keys, url) = match keys {
+        [Some(secret), None, None] => (from_secret(secret, block.owner)?, None),
+        [None, Some(file), None] => (from_public_key(file)?, None),
+        [None, None, Some(url)] if url.text().contains("://") => {
+            (KeySet::default(), Some(jwks_url(block.owner, url, refresh, ca)?))
+        }
+        [None, None, Some(file)] => {
+            let unfit = |cause| {
+                file.error(
+                    format!("this is no usable JWKS: {cause}"),
+                    "save the issuer's jwks.json as it is",
+                )
+            };
+            (
+                KeySet::from_jwks(&file.read_text_file(tls::MAX_PEM_BYTES)?)
+                    .map_or_else(unfit, Some)?,
+                None,
+            )
+        }
+        _ => {
+            return block.owner.error(
+                "`jwt` needs exactly one source of keys",
+                "give `secret`, `public_key` or `jwks`",
+            );
+        }
+    };
+    if let Some(unused) = refresh.or(ca).filter(|_| url.is_none()) {
+        unused.error::<()>(
+            "this is for keys that are fetched from a URL",
+            "remove it; SIGHUP reads files again",
+        );
+    }
+    if url.is_some() && audiences.is_empty() {
+        block.owner.warn(
+            "with no `audience`, a token made for any other service of this issuer counts",
+            "add `audience NAME`",
+        );
+    }
+    let mut jwt = Jwt::new(keys, url, sources);
+    (jwt.issuers, jwt.audiences) = (issuers, audiences);
+    if let Some(claim) = tier_claim {
+        jwt.tier_claim = claim.text().into();
+    }
+    Some(jwt)
+}
+
+fn from_secret(secret: Value, jwt: Directive) -> Option<KeySet> {
+    if (1..SAFE_SECRET_BYTES).contains(&secret.text().len()) {
+        jwt.warn(
+            "the secret is short enough to be guessed from a token",
+            "use 32 random bytes or more",
+        );
+    }
+    let key = DecodingKey::from_secret(secret.text().as_bytes()).ok();
+    key.map(KeySet::of)
+        .or_else(|| secret.error("the secret is empty", "give the one that tokens are signed with"))
+}
+
+fn from_public_key(file: Value) -> Option<KeySet> {
+    let from_info = |info: &SubjectPublicKeyInfo| {
+        let (kind, bits) = (&info.algorithm.algorithm, &*info.subject_public_key.data);
+        match bits.len() {
+            256.. if *kind == OID_PKCS1_RSAENCRYPTION => Some(DecodingKey::from_rsa_der(bits)),
+            65 | 97 if *kind == OID_KEY_TYPE_EC_PUBLIC_KEY => Some(DecodingKey::from_ec_der(bits)),
+            32 if *kind == OID_SIG_ED25519 => Some(DecodingKey::from_ed_der(bits)),
+            _ => None,
+        }
+    };
+    let text = tls::pem_text(file)?;
+    let key = Pem::iter_from_buffer(&text).map_while(Result::ok).find_map(|pem| {
+        match pem.label.as_str() {
+            "PUBLIC KEY" => from_info(&SubjectPublicKeyInfo::from_der(&pem.contents).ok()?.1),
+            "RSA PUBLIC KEY" => Some(DecodingKey::from_rsa_der(&pem.contents)),
+            "CERTIFICATE" => from_info(pem.parse_x509().ok()?.public_key()),
+            _ => None,
+        }
+    });
+    let fix = "write one out with `openssl pkey -in KEY -pubout`";
+    key.map(KeySet::of).or_else(|| {
+        file.error(
+            "this file has no public key of RSA (2048 bits or more), P-256, P-384 or Ed25519",
+            fix,
+        )
+    })
+}
+
+fn jwks_url(
+    jwt: Directive,
+    url: Value,
+    refresh: Option<Value>,
+    ca: Option<Value>,
+) -> Option<JwksUrl> {
+    let parts = url.text().parse::<Uri>().ok().and_then(|uri| {
+        let target: Target = format!("{}://{}", uri.scheme()?, uri.authority()?).parse().ok()?;
+        Some((uri.path_and_query()?.clone(), target))
+            .filter(|(_, target)| matches!(target.scheme, Scheme::Http | Scheme::Https))
+    });
+    let (path, target) =
+        parts.or_else(|| url.is_not("a URL", "write it like https://id.example/jwks.json"))?;
+    let trust = match (ca, target.scheme == Scheme::Https) {
+        (Some(file), true) => Some(proxy::trust_in(file)?),
+        (Some(file), false) => return file.error("`ca` is for an https URL", "remove it"),
+        (None, true) => Some(jwt.system_trust().map_or_else(
+            |cause| url.error(cause, "install ca-certificates, or add `ca FILE`"),
+            Some,
+        )?),
+        (None, false) => None,
+    };
+    let refresh = refresh.and_then(Value::duration).unwrap_or(Duration::from_secs(300));
+    Some(JwksUrl { server: UpstreamSpec { target, trust, health_check: None }, path, refresh })
+}

@@ -1,0 +1,195 @@
+//! The nameless block.
+
+pub mod callers;
+mod key_file;
+pub mod redis;
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::reader::{Block, Directive};
+use super::rule::header_style;
+use super::values::Value;
+use crate::request::{AddressHeader, Networks};
+use crate::rules::HeaderStyle;
+
+/// Every host is entered under each of them.
+const MAX_LISTEN: usize = 64;
+
+#[derive(Clone)]
+pub struct Settings {
+    /// The addresses that hosts bind. Empty means all.
+    pub listen: Vec<IpAddr>,
+    pub default_http_port: u16,
+    pub default_https_port: u16,
+    pub workers: Option<usize>,
+    pub admin: Option<Admin>,
+    pub timeouts: Timeouts,
+    /// By default, what the descriptor limit allows.
+    pub max_connections: Option<usize>,
+    pub max_connections_per_address: Option<usize>,
+    pub address_header: Option<AddressHeader>,
+    /// The peers that begin with a PROXY header.
+    pub proxy_protocol_peers: Networks,
+    pub access_log: Option<AccessLog>,
+    pub state_file: Option<PathBuf>,
+    pub stores: Vec<redis::Store>,
+    /// Defaults for rules.
+    pub keep_on_reload: bool,
+    pub headers: HeaderStyle,
+}
+
+#[derive(Clone, Debug)]
+pub struct AccessLog {
+    /// `None` is standard output.
+    pub path: Option<PathBuf>,
+    pub format: LogFormat,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum LogFormat {
+    Json,
+    Combined,
+}
+
+#[derive(Clone)]
+pub struct Admin {
+    pub listen: SocketAddr,
+    pub token: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Timeouts {
+    pub header: Duration,
+    pub idle: Duration,
+    pub body: Duration,
+    pub shutdown: Duration,
+}
+
+impl Settings {
+    pub fn trusts(&self, peer: IpAddr) -> bool {
+        self.proxy_protocol_peers.contains(peer) || self.trusted_header(peer).is_some()
+    }
+
+    /// The header that names the client, if `peer` is to be believed.
+    pub fn trusted_header(&self, peer: IpAddr) -> Option<&AddressHeader> {
+        self.address_header.as_ref().filter(|header| header.trusted.contains(peer))
+    }
+}
+
+impl Admin {
+    pub const DEFAULT_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 8889);
+}
+
+pub fn read(block: &Block, admin_flag: Option<SocketAddr>) -> Settings {
+    let port =
+        |usage, default| block.value(usage).and_then(|v| v.number(1..=65_535)).unwrap_or(default);
+    let count = |usage| block.value(usage).and_then(|value| value.number(1..=100_000_000));
+    let addresses = block
+        .one("listen")
+        .map(|listen| listen.plain().list_up_to(MAX_LISTEN, "addresses", "listen 127.0.0.1 ::1"));
+    Settings {
+        listen: addresses.into_iter().flatten().filter_map(listen_address).collect(),
+        default_http_port: port("default_http_port 8080", 80),
+        default_https_port: port("default_https_port 8443", 443),
+        workers: block.value("workers 4").and_then(|value| value.number(1..=1024)),
+        admin: admin(block, admin_flag),
+        timeouts: timeouts(block),
+        max_connections: count("max_connections 10000"),
+        max_connections_per_address: count("max_connections_per_address 100"),
+        address_header: block.one("client_ip_from_header").and_then(address_header),
+        proxy_protocol_peers: block
+            .one("protocol_proxy")
+            .map(|d| d.bare_block(trusted_proxies))
+            .unwrap_or_default(),
+        access_log: block.one("access_log").and_then(access_log),
+        state_file: block.value("state_file tidegate.state").map(Value::path),
+        stores: redis::read(block),
+        keep_on_reload: keep_on_reload(block).unwrap_or(false),
+        headers: header_style(block).unwrap_or(HeaderStyle { x_ratelimit: true, ietf: false }),
+    }
+}
+
+pub fn keep_on_reload(block: &Block) -> Option<bool> {
+    block.value("on_reload keep")?.keyword(&[("fresh", false), ("keep", true)])
+}
+
+fn listen_address(value: Value) -> Option<IpAddr> {
+    let fix = "write an address like 127.0.0.1 or ::1; the port goes on the host, or in default_http_port";
+    let address = value.text().trim_matches(['[', ']']).parse().ok();
+    address.or_else(|| value.is_not("an IP address", fix))
+}
+
+fn admin(settings: &Block, flag: Option<SocketAddr>) -> Option<Admin> {
+    let mut admin = Admin { listen: Admin::DEFAULT_ADDRESS, token: None };
+    match settings.one("admin") {
+        Some(directive) if directive.has_block() => directive.bare_block(|block| {
+            let listen = block.value("listen 127.0.0.1:8889");
+            let listen = listen.and_then(|v| v.parse("an address with a port", "127.0.0.1:8889"));
+            admin.listen = listen.unwrap_or(admin.listen);
+            // Empty is none, so that a default from the environment opens nothing.
+            admin.token = block
+                .value("token {{env.ADMIN_TOKEN}}")
+                .map(|token| token.text().to_owned())
+                .filter(|token| !token.is_empty());
+        }),
+        Some(_) if !settings.flag("admin") && flag.is_none() => return None,
+        _ => {}
+    }
+    admin.listen = flag.unwrap_or(admin.listen);
+    Some(admin)
+}
+
+fn address_header(directive: Directive) -> Option<AddressHeader> {
+    let trusted = directive.block(trusted_proxies);
+    let [name] =
+        directive.exactly("client_ip_from_header X-Forwarded-For { trusted_proxy 10.0.0.0/8 }")?;
+    Some(AddressHeader { name: name.header_name(name.text())?, trusted })
+}
+
+fn trusted_proxies(block: &Block) -> Networks {
+    if block.all("trusted_proxy").next().is_none() {
+        let fix = "list the proxies in front, like `{ trusted_proxy 10.0.0.0/8 }`";
+        block.owner.error::<()>("no proxy is trusted, so this would do nothing", fix);
+    }
+    let ranges =
+        block.all("trusted_proxy").flat_map(|line| line.plain().list("trusted_proxy 10.0.0.0/8"));
+    let networks: Vec<_> = ranges.filter_map(Value::network).collect();
+    if networks.iter().any(|network| network.prefix_len() == 0) {
+        block.owner.warn(
+            "every address is trusted, so a client can choose its own",
+            "list only the proxies in front",
+        );
+    }
+    networks.into_iter().collect()
+}
+
+fn access_log(directive: Directive) -> Option<AccessLog> {
+    let formats = [("json", LogFormat::Json), ("combined", LogFormat::Combined)];
+    let format = directive.block(|block| block.value("format combined")?.keyword(&formats));
+    let [place] = directive.exactly("access_log stdout")?;
+    if place.is("off") || place.is("false") {
+        return None;
+    }
+    Some(AccessLog {
+        path: (!place.is("stdout")).then(|| place.path()),
+        format: format.unwrap_or(LogFormat::Json),
+    })
+}
+
+fn timeouts(settings: &Block) -> Timeouts {
+    let [header, idle, body, shutdown] = [10, 75, 60, 30].map(Duration::from_secs);
+    let Some(directive) = settings.one("timeouts") else {
+        return Timeouts { header, idle, body, shutdown };
+    };
+    directive.bare_block(|block| {
+        let read = |usage, default| block.value(usage).and_then(Value::duration).unwrap_or(default);
+        Timeouts {
+            header: read("header 10s", header),
+            idle: read("idle 75s", idle),
+            body: read("body 60s", body),
+            shutdown: read("shutdown 30s", shutdown),
+        }
+    })
+}

@@ -1,0 +1,201 @@
+//! Headers that belong to one connection, and those that tell the upstream about the client.
+
+use std::net::IpAddr;
+
+use http::header::{
+    CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, FORWARDED, HOST, PROXY_AUTHENTICATE,
+    PROXY_AUTHORIZATION, TE, TRANSFER_ENCODING, UPGRADE,
+};
+use http::{HeaderMap, HeaderName, HeaderValue};
+use smallvec::SmallVec;
+
+pub static X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+static X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+static X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+static X_REAL_IP: HeaderName = HeaderName::from_static("x-real-ip");
+
+static CLAIMS: [&HeaderName; 4] =
+    [&X_FORWARDED_FOR, &X_FORWARDED_PROTO, &X_FORWARDED_HOST, &X_REAL_IP];
+
+/// The body has a transfer coding other than `chunked`, which could not be passed on.
+pub struct UnknownCoding;
+
+/// Removes the headers that end at this hop, and those that `Connection` names.
+#[inline]
+pub fn strip_hop_by_hop(headers: &mut HeaderMap) -> Result<(), UnknownCoding> {
+    let mut hop_by_hop = headers.iter().filter(|(name, _)| is_hop_by_hop(name));
+    match (hop_by_hop.next(), hop_by_hop.next()) {
+        (None, _) => {}
+        (Some((&CONNECTION, value)), None) if value == "keep-alive" || value == "close" => {
+            drop(headers.remove(CONNECTION))
+        }
+        _ => strip_several(headers)?,
+    }
+    Ok(())
+}
+
+fn strip_several(headers: &mut HeaderMap) -> Result<(), UnknownCoding> {
+    let mut doomed = SmallVec::<[HeaderName; 4]>::new();
+    let (mut chunked, mut wants_trailers) = (false, false);
+    for (name, value) in headers.iter().filter(|(name, _)| is_hop_by_hop(name)) {
+        doomed.push(name.clone());
+        if name == CONNECTION {
+            let named = tokens(value).filter(|token| !token.eq_ignore_ascii_case(b"keep-alive"));
+            doomed.extend(named.filter_map(|token| HeaderName::from_bytes(token).ok()));
+        } else if name == TRANSFER_ENCODING {
+            if chunked || !value.as_bytes().eq_ignore_ascii_case(b"chunked") {
+                return Err(UnknownCoding);
+            }
+            chunked = true;
+            doomed.push(CONTENT_LENGTH);
+        } else if name == TE {
+            wants_trailers |= tokens(value).any(|token| token.eq_ignore_ascii_case(b"trailers"));
+        }
+    }
+    for name in &doomed {
+        headers.remove(name);
+    }
+    if wants_trailers {
+        headers.insert(TE, HeaderValue::from_static("trailers"));
+    }
+    Ok(())
+}
+
+#[inline]
+pub fn is_hop_by_hop(name: &HeaderName) -> bool {
+    match *name {
+        CONNECTION | TE | TRANSFER_ENCODING | UPGRADE => true,
+        PROXY_AUTHENTICATE | PROXY_AUTHORIZATION => true,
+        _ => matches!(name.as_str(), "keep-alive" | "proxy-connection" | "http2-settings"),
+    }
+}
+
+/// Leaves one plain number or none, where hyper accepts `2, 2` and the next parser may not.
+#[inline]
+pub fn tidy_length(headers: &mut HeaderMap) {
+    let is_plain = |text: &[u8]| !text.is_empty() && text.iter().all(u8::is_ascii_digit);
+    let mut lengths = headers.iter().filter(|(name, _)| **name == CONTENT_LENGTH);
+    if lengths.next().is_none_or(|(_, first)| is_plain(first.as_bytes()))
+        && lengths.next().is_none()
+    {
+        return;
+    }
+    let number = |text: &[u8]| str::from_utf8(text).ok()?.parse::<u64>().ok();
+    let numbers: Vec<_> =
+        headers.get_all(CONTENT_LENGTH).iter().flat_map(tokens).map(number).collect();
+    match numbers[..] {
+        [Some(first), ..] if numbers.iter().all(|other| *other == Some(first)) => {
+            headers.insert(CONTENT_LENGTH, first.into())
+        }
+        _ => headers.remove(CONTENT_LENGTH),
+    };
+}
+
+/// Whether an upstream could take the two for one header: CGI reads `_` and `-` alike.
+#[inline]
+pub fn same_name(a: &HeaderName, b: &HeaderName) -> bool {
+    let (a, b) = (a.as_str().as_bytes(), b.as_str().as_bytes());
+    let dashed = |byte: &u8| if *byte == b'_' { b'-' } else { *byte };
+    a.len() == b.len() && (a == b || a.iter().map(dashed).eq(b.iter().map(dashed)))
+}
+
+/// Removes every header that `is_doomed`.
+#[inline]
+pub fn remove_where(headers: &mut HeaderMap, is_doomed: impl Fn(&HeaderName) -> bool) {
+    if headers.keys().any(&is_doomed) {
+        let doomed: Vec<_> = headers.keys().filter(|name| is_doomed(name)).cloned().collect();
+        doomed.iter().for_each(|name| drop(headers.remove(name)));
+    }
+}
+
+/// What the upstream is told of the connection that a request came by.
+pub struct Hop<'a> {
+    pub peer: &'a HeaderValue,
+    pub is_tls: bool,
+    /// The peer is a trusted proxy, so what it says of the client stands.
+    pub is_trusted: bool,
+    /// The client that such a proxy named.
+    pub proxied_for: Option<IpAddr>,
+    /// The header in which trusted proxies name the client.
+    pub address_header: Option<&'a HeaderName>,
+    pub opens_websocket: bool,
+}
+
+pub fn tell_upstream(headers: &mut HeaderMap, hop: &Hop) {
+    remove_where(headers, |name| {
+        if !name.as_str().starts_with('x') && name != FORWARDED && hop.address_header.is_none() {
+            return false;
+        }
+        let mut claims = CLAIMS.into_iter().chain(hop.address_header);
+        match claims.find(|claim| same_name(claim, name)) {
+            // A proxy passes a spelling with `_` on unread, so that one is the client's own.
+            Some(claim) => !hop.is_trusted || claim != name,
+            None => !hop.is_trusted && name == FORWARDED,
+        }
+    });
+    let host = find(headers, &HOST).cloned();
+    let chain = hop.is_trusted.then(|| extended_chain(headers, hop)).flatten();
+    headers.insert(&X_FORWARDED_FOR, chain.unwrap_or_else(|| hop.peer.clone()));
+    let scheme = match hop.is_tls {
+        true => const { HeaderValue::from_static("https") },
+        false => const { HeaderValue::from_static("http") },
+    };
+    for (name, value) in [(&X_FORWARDED_PROTO, Some(scheme)), (&X_FORWARDED_HOST, host)] {
+        if let Some(value) = value.filter(|_| !hop.is_trusted || !headers.contains_key(name)) {
+            headers.insert(name, value);
+        }
+    }
+    if hop.opens_websocket {
+        add_websocket_upgrade(headers);
+    }
+}
+
+/// Some upstreams merge trailers into headers, so these may not come as trailers either.
+pub(crate) fn describes_client(name: &HeaderName) -> bool {
+    name == FORWARDED || CLAIMS.iter().any(|claim| same_name(claim, name))
+}
+
+fn extended_chain(headers: &HeaderMap, hop: &Hop) -> Option<HeaderValue> {
+    let mut chain: Vec<&[u8]> =
+        headers.get_all(&X_FORWARDED_FOR).iter().map(HeaderValue::as_bytes).collect();
+    let client = hop.proxied_for.filter(|_| chain.is_empty()).map(|client| client.to_string());
+    chain.extend(client.as_ref().map(String::as_bytes));
+    chain.push(hop.peer.as_bytes());
+    HeaderValue::from_bytes(&chain.join(&b", "[..])).ok()
+}
+
+/// Any other upgrade is dropped: requests inside an `h2c` tunnel would pass no rule.
+pub fn upgrades_to_websocket(headers: &HeaderMap) -> bool {
+    let lists = |name, wanted: &[u8]| {
+        headers
+            .get_all(name)
+            .iter()
+            .flat_map(tokens)
+            .any(|token| token.eq_ignore_ascii_case(wanted))
+    };
+    find(headers, &UPGRADE).is_some()
+        && lists(UPGRADE, b"websocket")
+        && lists(CONNECTION, b"upgrade")
+}
+
+pub(crate) fn add_websocket_upgrade(headers: &mut HeaderMap) {
+    headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
+    headers.insert(UPGRADE, HeaderValue::from_static("websocket"));
+}
+
+pub fn is_grpc(headers: &HeaderMap) -> bool {
+    find(headers, &CONTENT_TYPE)
+        .is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"))
+}
+
+/// For standard names, which compare as numbers, looking through a request's few headers is
+/// quicker than hashing.
+#[inline]
+pub fn find<'h>(headers: &'h HeaderMap, wanted: &HeaderName) -> Option<&'h HeaderValue> {
+    headers.iter().find(|(name, _)| *name == wanted).map(|(_, value)| value)
+}
+
+/// The items of a comma-separated header.
+pub fn tokens(value: &HeaderValue) -> impl DoubleEndedIterator<Item = &[u8]> {
+    value.as_bytes().split(|byte| *byte == b',').map(<[u8]>::trim_ascii)
+}

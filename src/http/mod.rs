@@ -1,0 +1,3 @@
+//! Helpers for HTTP messages.
+
+pub mod headers;

@@ -1,0 +1,245 @@
+//! What an operator does to one key by hand: look it up, reset it, ban it, or let it back in.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use tokio::time::{Instant, timeout_at};
+
+use super::{Limiter, RuleState};
+use crate::limit::{Bucket, Limit, Micros, Verdict};
+use crate::request::caller::{ANONYMOUS, Callers};
+use crate::request::{Value, Variable};
+use crate::rules::{Key, Part, Plans, describe};
+use crate::store::redis::script::{Call, Operation, Reply};
+use crate::store::redis::{OnFailure, Redis, script};
+use crate::store::{Answer, KeyHash, Terms};
+use crate::time::clock;
+
+/// A key as an operator names it.
+pub enum NamedKey {
+    Hash(KeyHash),
+    /// One value for each part. `variable` picks among a part's alternatives.
+    Values {
+        values: Vec<String>,
+        variable: Option<String>,
+    },
+}
+
+#[derive(Clone, Copy)]
+pub enum Intervention {
+    Lookup,
+    /// Forgets what was used, and any ban. Slots stay with the requests that hold them.
+    Reset,
+    Ban(Micros),
+    Unban,
+}
+
+/// Where a key stands after an intervention.
+pub struct KeyReport {
+    pub key: KeyHash,
+    pub plan: u32,
+    pub answer: Answer,
+    pub banned_for: Micros,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum ManualError {
+    #[error("{0}")]
+    BadKey(String),
+    #[error("the rule's store is failing, so it is not known whether this was done")]
+    StoreDown,
+    #[error("the rule's store is failing, so this holds only on this instance, until it is back")]
+    DoneHereOnly,
+    #[error("this key is unlimited, so the rule never sees its requests and cannot ban it")]
+    Unlimited,
+}
+
+impl Limiter {
+    /// `tier` is for where the key alone does not say.
+    pub async fn intervene(
+        &self,
+        state: &RuleState,
+        callers: &Callers,
+        (named, tier): (&NamedKey, Option<&str>),
+        intervention: Intervention,
+    ) -> Result<KeyReport, ManualError> {
+        let plans = &state.rule().policy.plans;
+        let (key, overridden, evident_tier) = match named {
+            NamedKey::Hash(key) => {
+                let tally = state
+                    .most_refused
+                    .top(clock::now().steady)
+                    .into_iter()
+                    .find(|tally| tally.key == *key);
+                (
+                    *key,
+                    tally
+                        .map(|tally| tally.plan)
+                        .filter(|plan| tier.is_none() && (*plan as usize) < plans.all.len()),
+                    None,
+                )
+            }
+            NamedKey::Values { values, variable } => self
+                .resolve(state, callers, values, variable.as_deref())
+                .map_err(ManualError::BadKey)?,
+        };
+        let of_tier =
+            tier.or(evident_tier).and_then(|tier| plans.tiers.get(&tier.to_lowercase()).copied());
+        let plan = overridden.or(of_tier).unwrap_or(Plans::OWN);
+        let limit = plans.limit(plan).unwrap_or(&state.rule().policy.retention.slowest);
+
+        if plans.limit(plan).is_none() && matches!(intervention, Intervention::Ban(_)) {
+            return Err(ManualError::Unlimited);
+        }
+
+        let shared = match &state.store {
+            Some(store) => Some((store, state.intervene_in(store, key, limit, intervention).await)),
+            None => None,
+        };
+        let changes = !matches!(intervention, Intervention::Lookup);
+        if changes {
+            state.forget_refusals();
+        }
+        let here = || state.intervene_here(key, limit, intervention);
+        let (answer, banned_for) = match shared {
+            None => here(),
+            Some((_, Some(reply))) => {
+                here();
+                (reply.answer, reply.banned_for)
+            }
+            Some((store, None)) if changes && store.spec.on_failure == OnFailure::Local => {
+                here();
+                return Err(ManualError::DoneHereOnly);
+            }
+            Some((_, None)) => return Err(ManualError::StoreDown),
+        };
+        Ok(KeyReport { key, plan, answer, banned_for })
+    }
+
+    /// The key's hash, its override, and the tier of the caller that it names.
+    fn resolve<'c>(
+        &self,
+        state: &RuleState,
+        callers: &'c Callers,
+        values: &[String],
+        chosen: Option<&str>,
+    ) -> Result<(KeyHash, Option<u32>, Option<&'c str>), String> {
+        let (key, plans) = (&state.rule().policy.key, &state.rule().policy.plans);
+        if values.len() != key.parts.len() {
+            return Err(format!(
+                "this rule's key is the {}, so give {} value(s)",
+                describe::key_variables(key),
+                key.parts.len()
+            ));
+        }
+        let is_chosen = |variable: &Variable| {
+            chosen.is_some_and(|name| variable.to_string().eq_ignore_ascii_case(name))
+        };
+        if chosen.is_some() && !key.parts.iter().flatten().any(is_chosen) {
+            return Err("this rule's key has no such variable".into());
+        }
+        let (mut hasher, mut overridden, mut tier) = (self.hash_key(state).hasher(), None, None);
+        for (index, (variables, text)) in key.parts.iter().zip(values).enumerate() {
+            let address = one_address(text, key);
+            let takes_address = |variable: &Variable| {
+                address.is_some() && matches!(variable, Variable::RemoteAddress | Variable::Caller)
+            };
+            let choice = variables
+                .iter()
+                .position(is_chosen)
+                .or_else(|| variables.iter().position(takes_address))
+                .unwrap_or(0);
+            let value = match (&variables[choice], address, text.strip_prefix("jwt:")) {
+                (Variable::RemoteAddress | Variable::Caller, Some(address), _) => {
+                    Value::Address(address)
+                }
+                (Variable::RemoteAddress, None, _) => {
+                    return Err("this rule's key is an address, and that is neither one nor marked as a hash (--hash)".into());
+                }
+                (Variable::Caller, _, Some(subject)) => Value::Subject(subject.into()),
+                (Variable::Global, ..) => Value::Bytes(b"global".into()),
+                (variable, ..) => Value::Bytes(variable.comparable(text).into()),
+            };
+            tier = match (&variables[choice], &value) {
+                (Variable::Caller, Value::Address(_)) => Some(ANONYMOUS),
+                (Variable::Caller, Value::Bytes(_)) => {
+                    let keys = callers.api_keys.as_ref();
+                    Some(keys.and_then(|keys| keys.table.tier_of(text, key.ignore_case)).ok_or(
+                        "no caller has that name; give a name from the key file (not its API key), an address or jwt:SUBJECT")?)
+                }
+                _ => tier,
+            };
+            let part = Part { index, choice, value: key.folded(value) };
+            key.feed(&mut hasher, &part);
+            overridden = overridden.or_else(|| plans.override_for(&part));
+        }
+        Ok((hasher.finish(), overridden, tier))
+    }
+}
+
+/// An address, or a range that is all one key.
+fn one_address(text: &str, key: &Key) -> Option<IpAddr> {
+    let of_range = || {
+        let range = text.parse::<IpNet>().ok()?;
+        let key_prefix = if range.addr().is_ipv4() { key.ipv4_prefix } else { key.ipv6_prefix };
+        (range.prefix_len() >= key_prefix).then(|| range.addr())
+    };
+    text.parse::<IpAddr>().ok().or_else(of_range).map(|address| address.to_canonical())
+}
+
+impl RuleState {
+    fn intervene_here(
+        &self,
+        key: KeyHash,
+        limit: &Limit,
+        intervention: Intervention,
+    ) -> (Answer, Micros) {
+        let (buckets, now) = (&self.buckets, clock::now());
+        match intervention {
+            Intervention::Lookup => {}
+            Intervention::Ban(length) => buckets.copy_ban(key, length, now),
+            Intervention::Unban | Intervention::Reset => buckets.copy_ban(key, 0, now),
+        }
+        if matches!(intervention, Intervention::Reset) && !self.rule().policy.holds_slots() {
+            buckets.registry.restore(key, Bucket::Unused, 0, now);
+        }
+        let (verdict, usage) = buckets.registry.read(key, now, |bucket, _| {
+            (limit.verdict(bucket, self.usual_cost(), now), limit.usage(bucket, now))
+        });
+        let banned_for = buckets.ban_left(key, now);
+        let verdict = if banned_for > 0 { verdict.max(Verdict::Wait(banned_for)) } else { verdict };
+        (Answer { verdict, usage, ..Answer::default() }, banned_for)
+    }
+
+    async fn intervene_in(
+        &self,
+        store: &std::sync::Arc<Redis>,
+        key: KeyHash,
+        limit: &Limit,
+        intervention: Intervention,
+    ) -> Option<Reply> {
+        let bucket = script::bucket_key(&store.spec.prefix, key, &self.rule().name, limit);
+        let run = async |operation, given| {
+            let deadline = Instant::now() + store.spec.patience();
+            let call = Call::new(operation).with(bucket.clone(), limit, given, store.time());
+            timeout_at(deadline, store.send(call, Vec::new(), deadline)).await.ok()?.ok()
+        };
+        match intervention {
+            Intervention::Lookup => {}
+            Intervention::Ban(length) => drop(run(Operation::Ban, [length, 0, 0, 0, 0, 0]).await?),
+            Intervention::Unban => drop(run(Operation::Ban, [0; 6]).await?),
+            Intervention::Reset => drop(run(Operation::Reset, [0; 6]).await?),
+        }
+        // With no terms, looking at an exhausted key cannot ban it.
+        let looked = run(
+            Operation::Peek,
+            script::charge_numbers(self.usual_cost(), &Terms::default(), false, 0),
+        )
+        .await?;
+        looked.first().map(|(reply, _)| *reply)
+    }
+
+    fn usual_cost(&self) -> u64 {
+        self.rule().policy.cost.fixed_part().unwrap_or(1)
+    }
+}

@@ -1,0 +1,100 @@
+//! A decision in a form that outlives the request, for the access log.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+use super::Decision;
+use super::settlement_log::{Ledger, Settled};
+use crate::limit::Micros;
+use crate::store::KeyHash;
+use crate::telemetry::Outcome;
+
+pub struct Ruling {
+    pub charges: Vec<Ruled>,
+    /// How long the request was to be held.
+    pub delay: Option<Duration>,
+    refused_by: Option<usize>,
+    ledger: Option<Arc<Ledger>>,
+}
+
+/// What one rule made of the request.
+pub struct Ruled {
+    pub rule: String,
+    pub key: KeyHash,
+    pub retry_after: Option<u64>,
+    outcome: Option<Outcome>,
+    first_of_name: usize,
+    /// Empty for the rule's own numbers.
+    plan: String,
+    cost: u64,
+    settled: Option<Settled>,
+}
+
+impl Ruling {
+    /// The charge that gave the answer, if the request was refused.
+    pub fn refusal(&self) -> Option<&Ruled> {
+        self.charges.get(self.refused_by?)
+    }
+
+    /// Calls `then` once every charge is settled, which can be after the client has left.
+    pub fn when_settled(mut self, then: impl FnOnce(Self) + Send + 'static) {
+        let Some(ledger) = self.ledger.take() else { return then(self) };
+        ledger.on_close(move |settlements| {
+            for charge in &mut self.charges {
+                charge.settled =
+                    settlements.iter().find(|each| each.rule == charge.first_of_name).copied();
+            }
+            then(self);
+        });
+    }
+}
+
+impl Ruled {
+    /// `arrival` is on the steady clock.
+    pub fn to_json(&self, arrival: Micros) -> Value {
+        let mut entry = json!({
+            "name": self.rule,
+            "key": self.key.to_string(),
+            "outcome": self.outcome.map(Outcome::label),
+            "cost": self.cost,
+        });
+        if !self.plan.is_empty() {
+            entry["plan"] = self.plan.as_str().into();
+        }
+        if let Some(Settled { owed, at, is_answered, .. }) = self.settled {
+            entry["settled"] = owed.into();
+            entry["settled_after"] = (at.saturating_sub(arrival) as f64 / 1e6).into();
+            if !is_answered {
+                entry["unanswered"] = true.into();
+            }
+        }
+        entry
+    }
+}
+
+impl Decision<'_> {
+    pub fn ruling(&self) -> Ruling {
+        let charges = self.charges.iter().map(|charge| Ruled {
+            rule: self.rule(charge).name.clone(),
+            key: charge.key,
+            retry_after: self.retry_after(charge),
+            outcome: self.outcome(charge),
+            first_of_name: self.rule(charge).first_of_name,
+            plan: self.rule(charge).policy.plans.all[charge.plan as usize].label.clone(),
+            cost: charge.cost,
+            settled: None,
+        });
+        let longest = self.longest_refusal();
+        let refused_by = longest
+            .and_then(|longest| self.charges.iter().position(|charge| charge.rule == longest.rule));
+        let pass = self.pass.as_ref();
+        Ruling {
+            charges: charges.collect(),
+            delay: pass.and_then(|pass| pass.delay()),
+            refused_by,
+            ledger: pass.map(|pass| pass.ledger()),
+        }
+    }
+}

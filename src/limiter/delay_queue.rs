@@ -1,0 +1,74 @@
+//! When each delayed request may go.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use tokio::sync::Notify;
+
+use crate::limit::Micros;
+use crate::store::KeyHash;
+use crate::time::clock;
+
+/// The requests that wait under one rule, which `max_waiting` bounds.
+#[derive(Default)]
+pub struct Queue(Mutex<HashMap<KeyHash, Vec<Arc<Turn>>>>);
+
+pub struct Turn {
+    at: AtomicU64,
+    moved: Notify,
+}
+
+impl Queue {
+    pub fn join(&self, key: KeyHash, at: Micros) -> Arc<Turn> {
+        let turn = Arc::new(Turn { at: at.into(), moved: Notify::new() });
+        self.turns().entry(key).or_default().push(turn.clone());
+        turn
+    }
+
+    /// Those behind move up by `freed`. Otherwise a newcomer would get the refunded token at the
+    /// time of one of theirs, and a client could line up a burst of any size by leaving.
+    pub fn leave(&self, key: KeyHash, turn: &Arc<Turn>, freed: Micros) {
+        let mut turns = self.turns();
+        let Some(others) = turns.get_mut(&key) else { return };
+        others.retain(|other| !Arc::ptr_eq(other, turn));
+        for other in others.iter().filter(|other| freed > 0 && other.at() > turn.at()) {
+            other.at.store(other.at().saturating_sub(freed), Relaxed);
+            other.moved.notify_one();
+        }
+        if others.is_empty() {
+            turns.remove(&key);
+        }
+    }
+
+    fn turns(&self) -> MutexGuard<'_, HashMap<KeyHash, Vec<Arc<Turn>>>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Turn {
+    pub async fn wait(&self) {
+        let left = || Duration::from_micros(self.at().saturating_sub(clock::now().steady));
+        while tokio::time::timeout(left(), self.moved.notified()).await.is_ok() {}
+    }
+
+    fn at(&self) -> Micros {
+        self.at.load(Relaxed)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_later_requests_of_the_same_key_move_up() {
+        let (queue, [key, other]) =
+            (Queue::default(), [1, 2].map(|byte| KeyHash::from_bytes([byte; 12])));
+        let turns =
+            [(key, 10), (key, 20), (key, 30), (other, 30)].map(|(key, at)| queue.join(key, at));
+        queue.leave(key, &turns[1], 10);
+        assert_eq!([0, 2, 3].map(|index| turns[index].at()), [10, 20, 30]);
+    }
+}

@@ -1,0 +1,229 @@
+//! What an admitted request holds. Dropping it frees slots and settles costs, however it ended.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use http::{HeaderMap, StatusCode};
+
+use super::delay_queue::Turn;
+use super::settlement_log::{Ledger, Settled};
+use super::{RuleState, Scanner};
+use crate::limit::{Limit, Micros, Moment};
+use crate::rules::{Cost, Figure, Policy, amount};
+use crate::store::redis::Receipt;
+use crate::store::{Charge, KeyHash, Settlement};
+use crate::time::clock;
+
+#[derive(Default)]
+pub struct Pass {
+    holds: Vec<Hold>,
+    delay: Option<Duration>,
+    /// Until the request has been sent on, its end costs it nothing.
+    has_proceeded: bool,
+    is_answered: bool,
+    /// Only if there is an access log.
+    ledger: OnceLock<Arc<Ledger>>,
+}
+
+struct Hold {
+    state: Arc<RuleState>,
+    plan: u32,
+    key: KeyHash,
+    stamp: Micros,
+    taken: u64,
+    pending_stamp: Micros,
+    /// While it waits.
+    turn: Option<Arc<Turn>>,
+    scanner: Scanner,
+    /// For a charge in Redis.
+    receipt: Option<Receipt>,
+}
+
+impl Policy {
+    pub(super) fn outlasts_admission(&self) -> bool {
+        self.terms.reserves || self.holds_slots()
+    }
+}
+
+impl Pass {
+    pub(super) fn hold(
+        &mut self,
+        state: &Arc<RuleState>,
+        charge: &Charge,
+        receipt: Option<Receipt>,
+        now: Moment,
+    ) {
+        if state.rule().policy.holds_slots() {
+            state.stats.slots_held.fetch_add(charge.cost, Relaxed);
+        }
+        self.holds.push(Hold {
+            state: state.clone(),
+            plan: charge.plan,
+            key: charge.key,
+            stamp: charge.answer.stamp,
+            taken: charge.cost,
+            pending_stamp: charge.answer.pending_stamp,
+            turn: charge
+                .waits()
+                .then(|| state.queue.join(charge.key, now.steady + charge.answer.verdict.wait())),
+            scanner: Scanner::default(),
+            receipt,
+        });
+    }
+
+    /// `None` if nothing is left to hold.
+    pub(super) fn admitted(mut self, delay: Option<Duration>, now: Moment) -> Option<Box<Self>> {
+        self.delay = delay;
+        if delay.is_none() {
+            self.proceed(now);
+        }
+        (!self.holds.is_empty()).then(|| Box::new(self))
+    }
+
+    /// How long the request is to wait before it [proceeds](Self::proceed).
+    pub fn delay(&self) -> Option<Duration> {
+        self.delay
+    }
+
+    /// Ends after the delay, or sooner if requests ahead of this one leave.
+    pub async fn wait_turn(&self) {
+        for turn in self.holds.iter().filter_map(|hold| hold.turn.as_ref()) {
+            turn.wait().await;
+        }
+    }
+
+    pub fn proceed(&mut self, now: Moment) {
+        (self.delay, self.has_proceeded) = (None, true);
+        self.holds.iter_mut().for_each(|hold| hold.leave_queue(0));
+        self.settle_where(now, |hold| (!hold.policy().outlasts_admission()).then_some(hold.taken));
+    }
+
+    /// Moves out what is settled by a figure in the answer, so that it can outlast the client.
+    pub fn take_metered(&mut self) -> Option<Box<Self>> {
+        let is_metered = |hold: &mut Hold| matches!(hold.policy().cost, Cost::Response { .. });
+        let holds: Vec<_> = self.holds.extract_if(.., is_metered).collect();
+        (!holds.is_empty()).then(|| {
+            let ledger = self.ledger.clone();
+            Box::new(Self { holds, delay: None, has_proceeded: true, is_answered: false, ledger })
+        })
+    }
+
+    pub fn reads_body(&self) -> bool {
+        self.holds.iter().any(|hold| json_path(hold.policy()).is_some())
+    }
+
+    pub fn see_head(&mut self, status: StatusCode, headers: &HeaderMap, now: Moment) {
+        self.is_answered = true;
+        self.settle_where(now, |hold| {
+            let policy = hold.policy();
+            match &policy.cost {
+                _ if !policy.terms.reserves => None,
+                _ if policy
+                    .count_status
+                    .as_ref()
+                    .is_some_and(|counted| !counted.contains(status)) =>
+                {
+                    Some(0)
+                }
+                Cost::Response { figure: Figure::Json(_), .. } => None,
+                Cost::Response { figure: Figure::Header(name), .. } => Some(
+                    headers
+                        .get(name)
+                        .and_then(|figure| amount(figure.as_bytes()))
+                        .unwrap_or(hold.taken),
+                ),
+                Cost::Fixed(_) | Cost::Request { .. } => Some(hold.taken),
+            }
+        });
+    }
+
+    pub fn see_data(&mut self, bytes: &[u8]) {
+        for Hold { state, scanner, .. } in &mut self.holds {
+            if let Some(path) = json_path(&state.rule().policy) {
+                scanner.feed(path, bytes);
+            }
+        }
+    }
+
+    /// Settles all that is left.
+    pub fn end(&mut self, now: Moment) {
+        let never_sent = !self.has_proceeded;
+        self.settle_where(now, |hold| match never_sent || hold.policy().holds_slots() {
+            true => Some(0),
+            false => Some(hold.scanner.found().unwrap_or(hold.taken)),
+        });
+    }
+
+    /// Settles one rule's charge to a figure from a log. `rule` is the first of its name.
+    pub fn settle_rule(&mut self, rule: usize, owed: u64, now: Moment) {
+        self.settle_where(now, |hold| (hold.state.rule().first_of_name == rule).then_some(owed));
+    }
+
+    /// Where settlements are noted from now on.
+    pub(super) fn ledger(&self) -> Arc<Ledger> {
+        self.ledger.get_or_init(Arc::default).clone()
+    }
+
+    /// `owed` gives a hold's final cost, if that is known.
+    fn settle_where(&mut self, now: Moment, owed: impl Fn(&Hold) -> Option<u64>) {
+        self.holds.retain_mut(|hold| {
+            let Some(owed) = owed(hold) else { return true };
+            hold.settle(owed, now);
+            if let Some(ledger) = self.ledger.get().filter(|_| hold.policy().outlasts_admission()) {
+                let (rule, is_answered) = (hold.state.rule().first_of_name, self.is_answered);
+                ledger.note(Settled { rule, owed, at: now.steady, is_answered });
+            }
+            false
+        });
+    }
+}
+
+impl Drop for Pass {
+    fn drop(&mut self) {
+        if !self.holds.is_empty() {
+            self.end(clock::now());
+        }
+    }
+}
+
+impl Hold {
+    fn policy(&self) -> &Policy {
+        &self.state.rule().policy
+    }
+
+    fn leave_queue(&mut self, refund: u64) {
+        let Some(turn) = self.turn.take() else { return };
+        let freed = match self.policy().plans.limit(self.plan) {
+            Some(Limit::TokenBucket { rate, .. }) => rate.time_for(refund),
+            _ => 0,
+        };
+        self.state.queue.leave(self.key, &turn, freed);
+        self.state.buckets.leave_queue();
+    }
+
+    fn settle(&mut self, owed: u64, now: Moment) {
+        self.leave_queue(self.taken.saturating_sub(owed));
+        let Self { key, stamp, taken, pending_stamp, .. } = *self;
+        if self.policy().holds_slots() {
+            self.state.stats.slots_held.fetch_sub(taken, Relaxed);
+        }
+        if let Some(receipt) = self.receipt.take() {
+            return receipt.settle(owed);
+        }
+        if let Some(limit) =
+            self.policy().plans.limit(self.plan).filter(|_| owed != taken || pending_stamp > 0)
+        {
+            self.state
+                .buckets
+                .settle(&Settlement { key, limit, stamp, taken, owed, pending_stamp }, now);
+        }
+    }
+}
+
+fn json_path(policy: &Policy) -> Option<&[String]> {
+    match &policy.cost {
+        Cost::Response { figure: Figure::Json(path), .. } => Some(path),
+        _ => None,
+    }
+}

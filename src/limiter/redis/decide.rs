@@ -1,0 +1,343 @@
+//! Decides a request that has rules in Redis.
+//!
+//! One call decides all the charges that share a store and a slot. Where there are several such
+//! groups, they take their charges one after another, and give them back if a later one refuses.
+
+use std::hash::BuildHasher;
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+use tokio::sync::oneshot;
+use tokio::time::{Instant, timeout_at};
+
+use super::refusal_cache;
+use super::refusal_cache::{Probe, Recalled, Subject};
+use crate::limit::Verdict;
+use crate::limiter::{Decision, Pass, RuleState};
+use crate::rules::{Cost, Policy};
+use crate::store::redis::script::{Call, Operation, Reply};
+use crate::store::redis::{Ask, OnFailure, Receipt, Redis, Ruled, script};
+use crate::store::{Answer, Charge, Obstacle, Terms, memory};
+use crate::time::clock;
+
+/// Indices of charges.
+type Members = SmallVec<[usize; 4]>;
+
+struct Group<'l> {
+    store: &'l Arc<Redis>,
+    slot: u16,
+    members: SmallVec<[Member; 4]>,
+}
+
+struct Member {
+    index: usize,
+    key: String,
+    /// As of before the call, so that a refund during it outdates the answer.
+    subject: Subject,
+}
+
+impl<'l> Decision<'l> {
+    pub fn needs_redis(&self) -> bool {
+        self.limiter.has_redis()
+            && self.charges.iter().any(|charge| self.state(charge).store.is_some())
+    }
+
+    pub async fn decide_with_redis(&mut self) {
+        let started = Instant::now();
+        let probes = self.recall_refusals(started).await;
+        self.admitted = probes.is_some();
+        let mut pass = Pass::default();
+        let local: Members = (0..self.charges.len())
+            .filter(|index| self.state(&self.charges[*index]).store.is_none())
+            .collect();
+        local.iter().for_each(|index| self.charges[*index].is_provisional = true);
+        self.decide_in_memory(&local, &mut pass);
+
+        match self.charges.iter().find(|charge| charge.refuses()) {
+            Some(refusing) => self.learn_other_waits(*refusing, started).await,
+            None => self.ask_redis(started, &mut pass).await,
+        }
+        if self.admitted {
+            self.pass = pass.admitted(self.delay(), clock::now());
+        } else {
+            drop(pass);
+            self.forget_taken();
+        }
+    }
+
+    async fn ask_redis(&mut self, started: Instant, pass: &mut Pass) {
+        let mut fallen_back = Members::new();
+        let groups = self.groups();
+        for member in groups.iter().rev().skip(1).flat_map(|group| &group.members) {
+            self.charges[member.index].is_provisional = true;
+        }
+        for group in groups {
+            let deadline = started + group.store.spec.timeout;
+            // After another store's silence, this one still deserves a moment.
+            let deadline = deadline.max(Instant::now() + group.store.spec.timeout / 4);
+            match timeout_at(deadline, self.send(&group, deadline)).await {
+                Ok(Ok(ruled)) if ruled.len() == group.members.len() => {
+                    self.accept(&group, ruled, started, pass)
+                }
+                _ => self.follow_failure_policy(&group, &mut fallen_back),
+            }
+        }
+        self.decide_in_memory(&fallen_back, pass);
+    }
+
+    /// The request is refused already, but a rule in Redis may have a longer wait, without which
+    /// Retry-After would be untrue. In a flood, only a few requests a second go to see.
+    async fn learn_other_waits(&mut self, refusing: Charge<'l>, started: Instant) {
+        let is_open = |charge: &Charge| self.state(charge).store.is_some() && !charge.refuses();
+        if !self.charges.iter().any(is_open) {
+            return;
+        }
+        let (state, now) = (self.state(&refusing), self.now.steady);
+        let subject = state.subject(&refusing);
+        if state.store.is_none()
+            && !matches!(refusal_cache::recall(subject, now), Recalled::Refusal(_))
+        {
+            refusal_cache::remember(
+                subject,
+                Answer { verdict: Verdict::Never, ..refusing.answer },
+                now,
+            );
+        }
+        let identities: SmallVec<[_; 4]> = self
+            .charges
+            .iter()
+            .map(|charge| (charge.rule, charge.plan, charge.key, charge.cost))
+            .collect();
+        let fingerprint = foldhash::fast::FixedState::default().hash_one(identities);
+
+        if let Some(known) = refusal_cache::recall_company(subject, fingerprint, now) {
+            for (charge, answer) in self.charges.iter_mut().zip(known) {
+                let is_remote = self.limiter.states[charge.rule as usize].store.is_some();
+                charge.answer =
+                    answer.filter(|_| is_remote && !charge.refuses()).unwrap_or(charge.answer);
+            }
+            return;
+        }
+        for group in self.groups() {
+            let deadline = started + group.store.spec.timeout;
+            if let Ok(Ok(ruled)) = timeout_at(deadline, self.send(&group, deadline)).await {
+                self.accept(&group, ruled, started, &mut Pass::default());
+            }
+        }
+        refusal_cache::remember_company(
+            subject,
+            fingerprint,
+            self.charges.iter().map(|charge| charge.answer),
+            clock::now().steady,
+        );
+    }
+
+    /// `None` if a refusal is remembered.
+    async fn recall_refusals(&mut self, started: Instant) -> Option<Vec<Probe>> {
+        loop {
+            let (mut probes, mut awaited, mut refused) = (Vec::new(), None, false);
+            for index in 0..self.charges.len() {
+                let state = self.state(&self.charges[index]);
+                let Some(store) =
+                    state.store.as_ref().filter(|_| state.rule().policy.refusals_stand())
+                else {
+                    continue;
+                };
+                match refusal_cache::recall(
+                    state.subject(&self.charges[index]),
+                    clock::now().steady,
+                ) {
+                    Recalled::Nothing => {}
+                    Recalled::Refusal(answer) => {
+                        (self.charges[index].answer, refused) = (answer, true)
+                    }
+                    // Half the time, which leaves the other half for a call of its own.
+                    Recalled::BeingAsked(probe) => {
+                        awaited = Some((probe, started + store.spec.timeout / 2))
+                    }
+                    Recalled::Ask(probe) => probes.push(probe),
+                }
+            }
+            match awaited.filter(|(_, deadline)| probes.is_empty() && Instant::now() < *deadline) {
+                _ if refused => return None,
+                None => return Some(probes),
+                Some((probe, deadline)) => drop(timeout_at(deadline, probe.acquire()).await),
+            }
+        }
+    }
+
+    fn decide_in_memory(&mut self, members: &[usize], pass: &mut Pass) {
+        let mut charges: SmallVec<[Charge; 4]> =
+            members.iter().map(|index| self.charges[*index]).collect();
+        let now = clock::now();
+        match self.admitted {
+            true => self.admitted = memory::decide(&mut charges, now),
+            false => memory::peek(&mut charges, now),
+        }
+        for (index, charge) in members.iter().zip(charges) {
+            self.charges[*index] = charge;
+            if self.admitted && charge.answer.obstacle.is_none() {
+                pass.hold(self.state(&charge), &charge, None, now);
+            }
+        }
+    }
+
+    /// The charges that are still open. Buckets that many clients share come last, so that a client
+    /// over its own limit takes nothing from them even for a moment.
+    fn groups(&self) -> SmallVec<[Group<'l>; 2]> {
+        let mut groups = SmallVec::<[Group; 2]>::new();
+        for (index, charge) in self.charges.iter().enumerate() {
+            let state = self.state(charge);
+            let Some(store) = state.store.as_ref().filter(|_| !charge.refuses()) else { continue };
+            let key = script::bucket_key(
+                &store.spec.prefix,
+                charge.key,
+                &state.rule().name,
+                charge.limit,
+            );
+            let slot = store.slot(&key);
+            let member = Member { index, key, subject: state.subject(charge) };
+            match groups
+                .iter_mut()
+                .find(|group| Arc::ptr_eq(group.store, store) && group.slot == slot)
+            {
+                Some(group) => group.members.push(member),
+                None => groups.push(Group { store, slot, members: smallvec::smallvec![member] }),
+            }
+        }
+        let breadth = |Member { index, .. }: &Member| {
+            let charge = &self.charges[*index];
+            (self.rule(charge).policy.key.is_common_to_clients(), charge.limit.capacity())
+        };
+        groups.sort_by_key(|group| group.members.iter().map(breadth).max());
+        groups
+    }
+
+    fn send(
+        &self,
+        Group { store, members, .. }: &Group,
+        deadline: Instant,
+    ) -> oneshot::Receiver<Ruled> {
+        let mut call = Call::new(if self.admitted { Operation::Take } else { Operation::Peek });
+        let (mut asks, time) = (Vec::new(), store.time());
+        for Member { index, key, .. } in members {
+            let Charge { buckets, terms, limit, cost, is_provisional, .. } = self.charges[*index];
+            let terms = &Terms { reserves: terms.reserves || is_provisional, ..*terms };
+            let may_delay = terms.delay.is_some_and(|delay| buckets.waiting() < delay.max_waiting);
+            let lease = store.new_lease();
+            call = call.with(
+                key.clone(),
+                limit,
+                script::charge_numbers(cost, terms, may_delay, lease),
+                time,
+            );
+            if self.admitted {
+                asks.push((
+                    Ask { key: key.clone(), limit: limit.clone(), cost, lease },
+                    terms.dry_run,
+                ));
+            }
+        }
+        store.send(call, asks, deadline)
+    }
+
+    fn accept(
+        &mut self,
+        group: &Group,
+        ruled: Vec<(Reply, Option<Receipt>)>,
+        started: Instant,
+        pass: &mut Pass,
+    ) {
+        for (Member { index, subject, .. }, (reply, receipt)) in group.members.iter().zip(ruled) {
+            let state = self.state(&self.charges[*index]);
+            let charge = &mut self.charges[*index];
+            charge.answer = reply.answer;
+            // Known here too, bans hold while Redis is away.
+            charge.buckets.copy_ban(charge.key, reply.banned_for, self.now);
+            state.note_for_floods(
+                *subject,
+                charge,
+                &reply,
+                receipt.is_some(),
+                clock::moment(started.into_std()).steady,
+            );
+
+            let max_waiting = charge.terms.delay.map_or(0, |delay| delay.max_waiting);
+            if receipt.is_some() && charge.waits() && !charge.buckets.join_queue(max_waiting) {
+                charge.answer.obstacle = Some(Obstacle::Exhausted);
+            } else if receipt.is_some() {
+                pass.hold(state, charge, receipt, clock::now());
+            }
+            self.admitted &= !charge.refuses();
+        }
+    }
+
+    fn follow_failure_policy(&mut self, group: &Group, fallen_back: &mut Members) {
+        for Member { index, subject, .. } in &group.members {
+            let charge = &mut self.charges[*index];
+            refusal_cache::forget(*subject);
+            match group.store.spec.on_failure {
+                OnFailure::Local => fallen_back.push(*index),
+                OnFailure::Allow => charge.answer.obstacle = Some(Obstacle::Unchecked),
+                OnFailure::Reject => charge.answer.obstacle = Some(Obstacle::StoreDown),
+            }
+            self.admitted &= !charge.refuses();
+        }
+    }
+
+    /// What was taken has been given back, so it must not show in the answer, and the refusals that
+    /// it caused meanwhile must not be repeated.
+    fn forget_taken(&mut self) {
+        for charge in self.charges.iter_mut().filter(|charge| charge.answer.stamp > 0) {
+            charge.answer.usage.used = charge.answer.usage.used.saturating_sub(charge.cost);
+            let state = &self.limiter.states[charge.rule as usize];
+            if state.store.is_some() {
+                state.forget_refusals();
+            }
+        }
+    }
+}
+
+impl RuleState {
+    fn subject(&self, charge: &Charge) -> Subject {
+        Subject { rule_epoch: self.epoch(), plan: charge.plan, key: charge.key }
+    }
+
+    fn note_for_floods(
+        &self,
+        subject: Subject,
+        charge: &Charge,
+        reply: &Reply,
+        was_taken: bool,
+        at: u64,
+    ) {
+        if !self.rule().policy.refusals_stand() {
+            return;
+        }
+        // With a ban, the next refusal has to reach Redis, which imposes it.
+        if was_taken && reply.next_wait > 0 && charge.terms.ban.is_none() {
+            let next = Answer {
+                verdict: Verdict::Wait(reply.next_wait),
+                obstacle: Some(Obstacle::Exhausted),
+                usage: reply.answer.usage,
+                ..Answer::default()
+            };
+            refusal_cache::remember(subject, next, at);
+        } else if reply.answer.obstacle.is_some() {
+            refusal_cache::remember(subject, reply.answer, at);
+        } else {
+            refusal_cache::forget(subject);
+        }
+    }
+}
+
+impl Policy {
+    /// Whether only time can end a refusal, so that it is safe to remember.
+    fn refusals_stand(&self) -> bool {
+        matches!(self.cost, Cost::Fixed(_))
+            && !self.holds_slots()
+            && !self.terms.reserves
+            && self.terms.delay.is_none()
+            && !self.terms.dry_run
+    }
+}

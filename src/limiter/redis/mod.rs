@@ -1,0 +1,4 @@
+//! Decisions under rules whose buckets are in Redis.
+
+mod decide;
+mod refusal_cache;

@@ -1,0 +1,74 @@
+//! Decisions on requests from a log, which knows less of them than the server did.
+
+use smallvec::SmallVec;
+
+use super::{Decision, Limiter};
+use crate::limit::Moment;
+use crate::request::path::Reading;
+use crate::request::{BadRequest, Facts};
+use crate::routing::{Claim, Route, Skip};
+use crate::store::{KeyHash, Obstacle};
+
+/// What a log says of a rule on the route.
+pub enum Recall {
+    Applies(Claim),
+    Skips,
+}
+
+/// What one rule asked of a request, and how that went.
+pub struct Charged {
+    /// The first rule of its name.
+    pub rule: usize,
+    pub key: KeyHash,
+    pub plan: u32,
+    pub cost: u64,
+    pub reading: Reading,
+    /// Under a dry run, it stopped nothing.
+    pub obstacle: Option<Obstacle>,
+    pub waits: bool,
+}
+
+impl Limiter {
+    /// Decides in memory, with `recall` having the last word on what each rule claims.
+    pub fn decide_logged(
+        &self,
+        route: &Route,
+        facts: &Facts,
+        now: Moment,
+        mut recall: impl FnMut(usize, Result<Claim, Skip>) -> Result<Recall, BadRequest>,
+    ) -> Result<(Decision<'_>, SmallVec<[Charged; 3]>), BadRequest> {
+        let mut decision = self.decision(now);
+        let (mut charged, mut failure) = (SmallVec::<[Charged; 3]>::new(), None);
+        let secret = |index: usize| self.hash_key(&self.states[index]);
+        self.tree.claims(route, facts, secret, |index, claim| {
+            let claim = match recall(index, claim) {
+                Ok(Recall::Applies(claim)) => claim,
+                Ok(Recall::Skips) => return,
+                Err(error) => return failure = Some(error),
+            };
+            let (Claim { key, plan, cost, reading }, rule) =
+                (claim, self.tree.rules[index].first_of_name);
+            if let Some(charge) =
+                self.charge(index, claim).filter(|_| charged.iter().all(|other| other.rule != rule))
+            {
+                charged.push(Charged {
+                    rule,
+                    key,
+                    plan,
+                    cost,
+                    reading,
+                    obstacle: None,
+                    waits: false,
+                });
+                decision.charges.push(charge);
+            }
+        })?;
+        failure.map_or(Ok(()), Err)?;
+        decision.decide_here();
+        for (charged, charge) in charged.iter_mut().zip(&decision.charges) {
+            charged.obstacle = charge.answer.obstacle;
+            charged.waits = decision.admitted && charge.waits();
+        }
+        Ok((decision, charged))
+    }
+}

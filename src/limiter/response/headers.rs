@@ -1,0 +1,95 @@
+//! The headers that tell a client where it stands.
+
+use std::cmp::Reverse;
+use std::fmt::Write;
+
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+use super::scratch;
+use crate::limit::{Limit, Micros, whole_seconds};
+use crate::limiter::Decision;
+use crate::request::Variable;
+use crate::rules::Cost;
+use crate::store::{Charge, Obstacle};
+
+static LIMIT: HeaderName = HeaderName::from_static("x-ratelimit-limit");
+static REMAINING: HeaderName = HeaderName::from_static("x-ratelimit-remaining");
+static RESET: HeaderName = HeaderName::from_static("x-ratelimit-reset");
+static IETF_POLICY: HeaderName = HeaderName::from_static("ratelimit-policy");
+static IETF_STANDING: HeaderName = HeaderName::from_static("ratelimit");
+
+#[derive(Default)]
+pub struct Standing {
+    /// Limit, remaining and reset under the rule with the least left.
+    pub(super) tightest: Option<[u64; 3]>,
+    pub(super) ietf: Option<Box<[String; 2]>>,
+}
+
+impl Standing {
+    pub fn write_to(self, headers: &mut HeaderMap) {
+        if let Some([limit, remaining, reset]) = self.tightest {
+            headers.insert(&LIMIT, scratch::number(limit));
+            headers.insert(&REMAINING, scratch::number(remaining));
+            headers.insert(&RESET, scratch::number(reset));
+        }
+        let Some(lists) = self.ietf else { return };
+        for (name, list) in [&IETF_POLICY, &IETF_STANDING].into_iter().zip(*lists) {
+            if let Ok(list) = HeaderValue::try_from(list) {
+                headers.append(name, list);
+            }
+        }
+    }
+}
+
+impl Decision<'_> {
+    pub fn standing(&self) -> Standing {
+        let is_unknown = |charge: &Charge| {
+            matches!(charge.answer.obstacle, Some(Obstacle::StoreDown | Obstacle::Unchecked))
+        };
+        let shown =
+            self.charges.iter().filter(|charge| !charge.terms.dry_run && !is_unknown(charge));
+        let style = |charge: &Charge| self.rule(charge).policy.headers;
+        let with_x = shown.clone().filter(|charge| style(charge).x_ratelimit);
+        let tightest = with_x.min_by_key(|charge| {
+            (charge.remaining(), Reverse((charge.answer.verdict, self.reset(charge))))
+        });
+        let tightest = tightest.map(|charge| {
+            let (limit, _) = charge.limit.announced(self.now);
+            [limit, charge.remaining(), whole_seconds(self.now.wall + self.reset(charge))]
+        });
+
+        let mut ietf = None::<Box<[String; 2]>>;
+        for charge in shown.filter(|charge| style(charge).ietf) {
+            // Writing to a string cannot fail.
+            let _ = self.add_ietf_items(charge, ietf.get_or_insert_default());
+        }
+        Standing { tightest, ietf }
+    }
+
+    fn reset(&self, charge: &Charge) -> Micros {
+        charge.answer.usage.reset.max(self.wait(charge).unwrap_or(0))
+    }
+
+    fn add_ietf_items(
+        &self,
+        charge: &Charge,
+        [policies, standings]: &mut [String; 2],
+    ) -> std::fmt::Result {
+        let rule = self.rule(charge);
+        let (name, comma) = (&rule.texts.header_name, if policies.is_empty() { "" } else { ", " });
+        let (limit, window) = charge.limit.announced(self.now);
+        write!(policies, "{comma}{name};q={limit}")?;
+        write!(standings, "{comma}{name};r={}", charge.remaining())?;
+        match (charge.limit, &rule.policy.cost) {
+            (Limit::Concurrency { .. }, _) => policies.push_str(r#";qu="concurrent-requests""#),
+            (_, Cost::Request { variable: Variable::ContentLength, .. }) => {
+                policies.push_str(r#";qu="content-bytes""#)
+            }
+            _ => {}
+        }
+        let Some(window) = window else { return Ok(()) };
+        let retry_after = self.retry_after(charge).filter(|_| charge.refuses());
+        write!(policies, ";w={}", whole_seconds(window))?;
+        write!(standings, ";t={}", retry_after.unwrap_or(whole_seconds(charge.answer.usage.reset)))
+    }
+}

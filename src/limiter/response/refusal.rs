@@ -1,0 +1,164 @@
+//! The answer to a refused request, in the form that its client reads.
+
+use std::cell::RefCell;
+
+use bytes::{Bytes, BytesMut};
+use http::header::{ACCEPT, CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, X_CONTENT_TYPE_OPTIONS};
+use http::{HeaderMap, HeaderValue, Response, StatusCode};
+
+use super::{Standing, scratch};
+use crate::http::headers::{find, is_grpc, tokens};
+use crate::limit::{SECOND, whole_seconds};
+use crate::limiter::Decision;
+use crate::request::{Facts, RefusalFacts};
+use crate::rules::{CustomBody, Rule, Texts, describe};
+use crate::store::Obstacle;
+
+const KEPT_REFUSALS: usize = 16;
+
+/// All that a plain refusal depends on: the rule, the wait, the limit, its window and the standing.
+type Essence = (u64, Option<u64>, u64, Option<u64>, Option<[u64; 3]>);
+type Kept = Option<(Essence, Response<Bytes>)>;
+
+thread_local! {
+    /// In a flood the same answer is given over and over, and copying it is cheaper than making it.
+    static RECENT: RefCell<[Kept; KEPT_REFUSALS]> = const { RefCell::new([const { None }; KEPT_REFUSALS]) };
+}
+
+impl Decision<'_> {
+    /// The answer of the refusing rule with the longest wait, if a limit refused the request.
+    pub fn refusal(&self, facts: &Facts) -> Option<Response<Bytes>> {
+        let longest = self
+            .longest_refusal()
+            .filter(|charge| charge.answer.obstacle != Some(Obstacle::StoreDown))?;
+        let rule = self.rule(longest);
+        let (limit, window) = longest.limit.announced(self.now);
+        let told = RefusalFacts {
+            rule: &rule.name,
+            retry_after: self.retry_after(longest),
+            limit,
+            window: window.map(whole_seconds),
+        };
+
+        let (standing, denial) = (self.standing(), &rule.policy.denial);
+        let is_plain = denial.body.is_none()
+            && denial.headers.is_empty()
+            && standing.ietf.is_none()
+            && self.charges.iter().filter(|charge| charge.refuses()).count() == 1
+            && !is_grpc(&facts.head.headers)
+            && !wants_html(&facts.head.headers);
+        if !is_plain {
+            return Some(self.compose(rule, &told, standing, facts));
+        }
+        let essence =
+            (self.state(longest).epoch(), told.retry_after, limit, told.window, standing.tightest);
+        Some(RECENT.with_borrow_mut(|recent| {
+            let place = &mut recent[(essence.0 ^ standing.tightest.map_or(0, |[.., reset]| reset))
+                as usize
+                % KEPT_REFUSALS];
+            place.take_if(|(known, _)| *known != essence);
+            place
+                .get_or_insert_with(|| (essence, self.compose(rule, &told, standing, facts)))
+                .1
+                .clone()
+        }))
+    }
+
+    fn compose(
+        &self,
+        rule: &Rule,
+        told: &RefusalFacts,
+        standing: Standing,
+        facts: &Facts,
+    ) -> Response<Bytes> {
+        let denial = &rule.policy.denial;
+        let mut headers = HeaderMap::with_capacity(6);
+        let mut status = denial.status;
+        let (content_type, body) = if is_grpc(&facts.head.headers) {
+            status = StatusCode::OK;
+            add_grpc_status(&mut headers, told.retry_after);
+            (HeaderValue::from_static("application/grpc"), Bytes::new())
+        } else if let Some(CustomBody { template, content_type, escape }) = &denial.body {
+            headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+            (
+                content_type.clone(),
+                template.render(facts, Some(told), *escape).unwrap_or_default().into(),
+            )
+        } else if wants_html(&facts.head.headers) {
+            (HeaderValue::from_static("text/html; charset=utf-8"), page(told.retry_after).into())
+        } else {
+            let problem = scratch::text(|out| self.write_problem(&rule.texts, told, out));
+            (const { HeaderValue::from_static("application/problem+json") }, problem)
+        };
+        headers.insert(CONTENT_TYPE, content_type);
+        headers.insert(CACHE_CONTROL, const { HeaderValue::from_static("no-store") });
+        if let Some(seconds) = told.retry_after {
+            headers.insert(RETRY_AFTER, scratch::number(seconds));
+        }
+        denial.headers.iter().for_each(|(name, _)| drop(headers.remove(name)));
+        for (name, template) in &denial.headers {
+            if let Ok(Some(value)) = template.header_value(facts, Some(told)) {
+                headers.append(name, value);
+            }
+        }
+
+        standing.write_to(&mut headers);
+        let mut response = Response::new(body);
+        (*response.status_mut(), *response.headers_mut()) = (status, headers);
+        response
+    }
+
+    fn write_problem(&self, texts: &Texts, told: &RefusalFacts, out: &mut BytesMut) {
+        out.extend_from_slice(texts.problem_start.as_bytes());
+        let numbers = [
+            (r#","retry_after":"#, told.retry_after),
+            (r#","limit":"#, Some(told.limit)),
+            (r#","window_seconds":"#, told.window),
+        ];
+        for (name, number) in numbers {
+            out.extend_from_slice(name.as_bytes());
+            match number {
+                Some(number) => scratch::push_number(out, number),
+                None => out.extend_from_slice(b"null"),
+            }
+        }
+        out.extend_from_slice(br#","violated-policies":"#);
+        for (index, charge) in self.charges.iter().filter(|charge| charge.refuses()).enumerate() {
+            out.extend_from_slice(if index == 0 { b"[" } else { b"," });
+            out.extend_from_slice(self.rule(charge).texts.json_name.as_bytes());
+        }
+        out.extend_from_slice(b"]}\n");
+    }
+}
+
+/// Browsers list HTML first when they navigate.
+fn wants_html(headers: &HeaderMap) -> bool {
+    find(headers, &ACCEPT)
+        .and_then(|accept| tokens(accept).next())
+        .is_some_and(|first| first.starts_with(b"text/html"))
+}
+
+/// gRPC carries its own status in the headers of an empty 200.
+fn add_grpc_status(headers: &mut HeaderMap, retry_after: Option<u64>) {
+    const RESOURCE_EXHAUSTED: &str = "8";
+    const DO_NOT_RETRY: &str = "-1";
+    headers.insert("grpc-status", HeaderValue::from_static(RESOURCE_EXHAUSTED));
+    headers.insert("grpc-message", HeaderValue::from_static("rate limit exceeded"));
+    let pushback = retry_after
+        .map_or(HeaderValue::from_static(DO_NOT_RETRY), |seconds| (seconds * 1000).into());
+    headers.insert("grpc-retry-pushback-ms", pushback);
+}
+
+fn page(retry_after: Option<u64>) -> String {
+    let advice = match retry_after {
+        Some(seconds) => format!("Please try again in {}.", describe::roughly(seconds * SECOND)),
+        None => "This request is larger than the limit allows.".into(),
+    };
+    format!(
+        "<!doctype html>\n<html lang=\"en\"><meta charset=\"utf-8\">\
+         <meta name=\"viewport\" content=\"width=device-width\"><meta name=\"color-scheme\" content=\"light dark\">\
+         <title>Too many requests</title>\
+         <body style=\"font:1.1rem system-ui;max-width:30rem;margin:20vh auto;padding:1rem\">\
+         <h1>Too many requests</h1><p>{advice}</p></body></html>\n"
+    )
+}

@@ -1,0 +1,171 @@
+//! Puts each request before the real rules, on the log's clock.
+
+use http::header::{CONTENT_LENGTH, HOST};
+use http::request::Parts;
+use http::{Request, Version};
+use std::io;
+
+use super::settle::{Aftermath, Ending};
+use super::tally::{Tally, Totals};
+use super::{Feeding, HostFinder, Record};
+use crate::config::Config;
+use crate::limit::{Micros, Moment, SECOND};
+use crate::limiter::Limiter;
+use crate::request::{self, Facts};
+use crate::routing::Host;
+use crate::store::HashKey;
+
+/// Nothing is stored, and one key makes every run evict alike.
+const HASH_KEY: HashKey = HashKey([0; 16]);
+/// An expired bucket changes no verdict until its registry is full, so sweeps can be rare.
+const LINES_A_SWEEP: u64 = 50_000;
+
+pub struct Engine<'c> {
+    hosts: HostFinder<'c>,
+    /// Used again for each request.
+    head: Parts,
+    judge: Judge<'c>,
+}
+
+struct Judge<'c> {
+    config: &'c Config,
+    feeding: &'c Feeding,
+    limiter: Limiter,
+    aftermath: Aftermath,
+    totals: Totals,
+    /// The time, and the count of requests, at the last sweep.
+    swept: (Micros, u64),
+    /// No registry can be full before this count of requests.
+    may_fill_at: u64,
+}
+
+impl<'c> Engine<'c> {
+    pub fn new(
+        config: &'c Config,
+        feeding: &'c Feeding,
+        hosts: HostFinder<'c>,
+        max_keys: usize,
+    ) -> Self {
+        let rules = config.tree.rules.iter().map(|rule| Tally::new(&rule.policy, max_keys));
+        let judge = Judge {
+            config,
+            feeding,
+            limiter: Limiter::new(config.tree.clone(), HASH_KEY, &[]),
+            aftermath: Aftermath::default(),
+            totals: Totals { rules: rules.collect(), ..Totals::default() },
+            swept: (0, 0),
+            may_fill_at: 0,
+        };
+        let (mut head, ()) = Request::new(()).into_parts();
+        // The one version that needs no `Host`.
+        head.version = Version::HTTP_10;
+        Self { hosts, head, judge }
+    }
+
+    pub fn replay(&mut self, mut record: Box<Record>) -> io::Result<()> {
+        let Self { hosts, head, judge } = self;
+        let now = judge.advance_to(record.arrival);
+        judge.totals.details[record.detail as usize] += 1;
+        judge.totals.without_duration += u64::from(record.duration.is_none());
+        let Some(request) = record.request.take() else {
+            judge.totals.unchecked += 1;
+            return Ok(());
+        };
+        (head.method, head.uri) = request;
+        head.headers.clear();
+        for (name, value) in record.headers.drain(..) {
+            // Past the most that a map holds, which no server would have accepted.
+            let _ = head.headers.try_append(name, value);
+        }
+        let (name, assumed) = match record.host.take() {
+            None if record.port.is_none() => {
+                hosts.assumed().map(|(name, host)| (Some(name), Some(host)))?
+            }
+            name => (name, None),
+        };
+        if let Some(name) = name {
+            let _ = head.headers.try_insert(HOST, name);
+        }
+        let length = head.headers.get(CONTENT_LENGTH).and_then(|it| it.to_str().ok()?.parse().ok());
+        let facts = request::normalise(head).and_then(|_| {
+            Facts::new(head, record.client, length.or(Some(0)), &judge.config.callers)
+        });
+        let Ok(facts) = facts else {
+            judge.totals.unchecked += 1;
+            return Ok(());
+        };
+        match assumed.or_else(|| hosts.find(&facts.host, &record)) {
+            Some(host) => judge.decide(host, &facts, &record, now),
+            None => judge.totals.unmatched += 1,
+        }
+        Ok(())
+    }
+
+    pub fn finish(self) -> Totals {
+        self.judge.totals
+    }
+}
+
+impl Judge<'_> {
+    /// The clock never runs backward: a line that comes too late happens now.
+    fn advance_to(&mut self, arrival: Micros) -> Moment {
+        let totals = &mut self.totals;
+        totals.requests += 1;
+        totals.late += u64::from(arrival < totals.last);
+        totals.has_fractions |= !arrival.is_multiple_of(SECOND);
+        totals.last = totals.last.max(arrival);
+        totals.first.get_or_insert(arrival);
+        let now = Moment::at(totals.last);
+        self.aftermath.run_until(now.steady, &mut totals.rules);
+
+        let requests = totals.requests;
+        if now.steady >= self.swept.0 + SECOND
+            && (requests >= self.swept.1 + LINES_A_SWEEP || self.has_full_registry())
+        {
+            self.limiter.sweep(now, &mut || {});
+            self.swept = (now.steady, requests);
+        }
+        now
+    }
+
+    /// A request or a pending event adds one bucket at most, so most lines need no look at every rule.
+    fn has_full_registry(&mut self) -> bool {
+        if self.totals.requests < self.may_fill_at {
+            return false;
+        }
+        let registries = self.limiter.rules().map(|(_, state)| &state.buckets.registry);
+        let room = registries.map(|it| it.max_buckets().saturating_sub(it.bucket_count())).min();
+        let spare = room.unwrap_or(0).saturating_sub(self.aftermath.pending());
+        self.may_fill_at = self.totals.requests + spare as u64;
+        room == Some(0)
+    }
+
+    fn decide(&mut self, host: &Host, facts: &Facts, record: &Record, now: Moment) {
+        let (rules, totals) = (&self.config.tree.rules, &mut self.totals);
+        let route = host.route(&facts.path);
+        let decided = self.limiter.decide_logged(&route, facts, now, |index, claim| {
+            self.feeding.recall((index, &rules[index]), claim, record, facts)
+        });
+        let Ok((mut decision, charges)) = decided else { return totals.unchecked += 1 };
+        totals.refused += u64::from(!decision.admitted);
+        totals.delayed += u64::from(charges.iter().any(|charge| charge.waits));
+
+        let held = decision.pass.take().and_then(|pass| self.aftermath.hold(pass, record, now));
+        let enforces = |rule: usize| !rules[rule].policy.terms.dry_run;
+        for charge in &charges {
+            let (policy, tally) = (&rules[charge.rule].policy, &mut totals.rules[charge.rule]);
+            let name = || match self.feeding.shows_key(charge.rule, record.detail) {
+                true => policy.key.reveal(facts, charge.reading),
+                false => charge.key.to_string(),
+            };
+            let elapsed = now.steady - totals.first.unwrap_or(now.steady);
+            let taken = tally.count(charge, elapsed, now, name);
+            tally.has_company |=
+                charges.iter().any(|other| other.rule != charge.rule && enforces(other.rule));
+            tally.has_figures |= record.logged(charge.rule).is_some_and(|it| it.settled.is_some());
+            if let Some(ending) = Ending::of(policy, charge, record) {
+                self.aftermath.settle_later(charge.rule, ending, held.as_ref(), taken, now);
+            }
+        }
+    }
+}

@@ -1,0 +1,4 @@
+//! One file for each layout of access log.
+
+pub mod combined;
+pub mod json;

@@ -1,0 +1,78 @@
+//! The host block of a line, which may name no host, or a port that the config does not have.
+
+use foldhash::HashMap;
+use http::HeaderValue;
+use std::io;
+
+use super::Record;
+use super::record::port_of;
+use crate::config::Config;
+use crate::routing::Host;
+
+const MAX_REMEMBERED: usize = 4096;
+
+/// A port, and whether it speaks TLS.
+type Place = (Option<u16>, bool);
+
+pub struct HostFinder<'c> {
+    config: &'c Config,
+    /// For the lines that name no host.
+    assumed: Option<(HeaderValue, &'c Host)>,
+    remembered: HashMap<Place, HashMap<String, Option<&'c Host>>>,
+    count: usize,
+}
+
+impl<'c> HostFinder<'c> {
+    pub fn new(config: &'c Config, flag: Option<&str>) -> io::Result<Self> {
+        let assumed = match (flag, &config.tree.hosts[..]) {
+            (Some(flag), _) => {
+                let host = look_up(config, &name_in(flag), port_of(flag.as_bytes()), false);
+                let unknown = || format!("--host {flag} matches none of {}", listed(config));
+                Some((name_in(flag), host.ok_or_else(|| io::Error::other(unknown()))?))
+            }
+            (None, [only]) => only.selectors.first().map(|selector| (name_in(selector), only)),
+            (None, _) => None,
+        };
+        let assumed = assumed.and_then(|(name, host)| Some((name.try_into().ok()?, host)));
+        Ok(Self { config, assumed, remembered: HashMap::default(), count: 0 })
+    }
+
+    /// The `Host` and the block for a line that says nothing of where it arrived.
+    pub fn assumed(&self) -> io::Result<(HeaderValue, &'c Host)> {
+        self.assumed.clone().ok_or_else(|| {
+            let hosts = listed(self.config);
+            io::Error::other(format!("the log names no host; choose with --host among {hosts}"))
+        })
+    }
+
+    pub fn find(&mut self, name: &str, record: &Record) -> Option<&'c Host> {
+        let place = (record.port, record.is_tls);
+        if let Some(host) = self.remembered.get(&place).and_then(|names| names.get(name)) {
+            return *host;
+        }
+        let host = look_up(self.config, name, record.port, record.is_tls);
+        if self.count < MAX_REMEMBERED {
+            self.count += 1;
+            self.remembered.entry(place).or_default().insert(name.into(), host);
+        }
+        host
+    }
+}
+
+fn look_up<'c>(config: &'c Config, name: &str, port: Option<u16>, tls: bool) -> Option<&'c Host> {
+    let local =
+        config.listener_for(name, port, tls).or_else(|| config.listener_for(name, None, tls))?;
+    config.tree.hosts.get(config.tree.selectors.find(local, name)?)
+}
+
+/// A name that `selector` matches.
+fn name_in(selector: &str) -> String {
+    let host = selector.split_once("://").map_or(selector, |(_, host)| host);
+    let name = host.rsplit_once(':').filter(|_| !host.ends_with(']')).map_or(host, |it| it.0);
+    if name.is_empty() { "*" } else { name }.to_ascii_lowercase().replace('*', "any")
+}
+
+fn listed(config: &Config) -> String {
+    let selectors = config.tree.hosts.iter().flat_map(|host| &host.selectors);
+    selectors.map(String::as_str).collect::<Vec<_>>().join(", ")
+}

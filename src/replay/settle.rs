@@ -1,0 +1,130 @@
+//! What follows admission: delays end, slots come back and costs are settled.
+
+use std::cell::RefCell;
+use std::collections::BinaryHeap;
+use std::rc::Rc;
+
+use http::StatusCode;
+
+use super::Record;
+use super::order::Timed;
+use super::tally::{Taken, Tally};
+use crate::limit::{Micros, Moment};
+use crate::limiter::{Charged, Pass};
+use crate::rules::{Cost, Policy};
+
+/// Beyond this, the earliest happen ahead of their time.
+const MAX_EVENTS: usize = 500_000;
+const CLIENT_LEFT: u16 = 499;
+
+#[derive(Default)]
+pub struct Aftermath {
+    events: BinaryHeap<Timed<Event>>,
+    turns: u64,
+}
+
+/// An admitted request, and when it is sent on.
+pub struct Held {
+    pass: SharedPass,
+    proceeds_at: Micros,
+}
+
+/// What a charge comes to, and how long after the request is sent on.
+#[derive(Clone, Copy)]
+pub struct Ending {
+    owed: u64,
+    after: Micros,
+}
+
+type SharedPass = Rc<RefCell<Box<Pass>>>;
+
+enum Event {
+    Proceed(SharedPass),
+    Leave(SharedPass),
+    Settle { pass: SharedPass, rule: usize, owed: u64 },
+    SettleDemand { rule: usize, taken: Taken, owed: u64 },
+}
+
+impl Ending {
+    /// `None` if admission is the end of it.
+    pub fn of(policy: &Policy, charge: &Charged, record: &Record) -> Option<Self> {
+        if !policy.terms.reserves && !policy.holds_slots() {
+            return None;
+        }
+        let logged = record.logged(charge.rule);
+        let is_answered = !record.was_refused
+            && record.status != CLIENT_LEFT
+            && !logged.is_some_and(|logged| logged.unanswered);
+        let status = StatusCode::from_u16(record.status).ok().filter(|_| is_answered);
+        let counted = policy.count_status.as_ref().zip(status);
+        let is_free = counted.is_some_and(|(counted, status)| !counted.contains(status));
+        // With its client gone, only the settlement tells what the upstream said.
+        let needs_figure =
+            matches!(policy.cost, Cost::Response { .. }) || record.status == CLIENT_LEFT;
+        let owed = match logged.and_then(|logged| logged.settled) {
+            _ if policy.holds_slots() || is_free => 0,
+            Some(settled) if needs_figure => settled,
+            _ => charge.cost,
+        };
+        let ended = logged.and_then(|logged| logged.settled_after).or(record.duration);
+        Some(Self { owed, after: ended.unwrap_or(0).saturating_sub(record.delay) })
+    }
+}
+
+impl Aftermath {
+    /// `None` if the client leaves while it waits.
+    pub fn hold(&mut self, pass: Box<Pass>, record: &Record, now: Moment) -> Option<Held> {
+        let delay = pass.delay().map(|delay| delay.as_micros() as Micros);
+        let pass = Rc::new(RefCell::new(pass));
+        let Some(delay) = delay else { return Some(Held { pass, proceeds_at: now.steady }) };
+        let patience = record.duration.filter(|_| record.status == CLIENT_LEFT);
+        if let Some(patience) = patience.filter(|patience| *patience < delay) {
+            self.schedule(now.steady + patience, Event::Leave(pass));
+            return None;
+        }
+        self.schedule(now.steady + delay, Event::Proceed(pass.clone()));
+        Some(Held { pass, proceeds_at: now.steady + delay })
+    }
+
+    pub fn settle_later(
+        &mut self,
+        rule: usize,
+        Ending { owed, after }: Ending,
+        held: Option<&Held>,
+        taken: Option<Taken>,
+        now: Moment,
+    ) {
+        if let Some(Held { pass, proceeds_at }) = held {
+            self.schedule(proceeds_at + after, Event::Settle { pass: pass.clone(), rule, owed });
+        }
+        if let Some(taken) = taken {
+            self.schedule(now.steady + after, Event::SettleDemand { rule, taken, owed });
+        }
+    }
+
+    pub fn run_until(&mut self, time: Micros, tallies: &mut [Tally]) {
+        while self.events.peek().is_some_and(|next| next.time <= time)
+            || self.events.len() > MAX_EVENTS
+        {
+            let Some(event) = self.events.pop() else { return };
+            let now = Moment::at(event.time.min(time));
+            match event.item {
+                Event::Proceed(pass) => pass.borrow_mut().proceed(now),
+                Event::Leave(pass) => pass.borrow_mut().end(now),
+                Event::Settle { pass, rule, owed } => {
+                    pass.borrow_mut().settle_rule(rule, owed, now)
+                }
+                Event::SettleDemand { rule, taken, owed } => tallies[rule].settle(taken, owed, now),
+            }
+        }
+    }
+
+    pub fn pending(&self) -> usize {
+        self.events.len()
+    }
+
+    fn schedule(&mut self, time: Micros, item: Event) {
+        self.turns += 1;
+        self.events.push(Timed { time, turn: self.turns, item });
+    }
+}

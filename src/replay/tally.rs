@@ -1,0 +1,155 @@
+//! What is counted as the log goes by.
+
+use foldhash::HashMap;
+
+use super::demand::{Demand, Gauge};
+use crate::limit::{Micros, Moment, SECOND};
+use crate::limiter::Charged;
+use crate::rules::Policy;
+use crate::store::{KeyHash, Obstacle};
+
+const MAX_BINS: usize = 60;
+
+#[derive(Default)]
+pub struct Totals {
+    pub requests: u64,
+    pub refused: u64,
+    pub delayed: u64,
+    /// Malformed, or otherwise answered before any rule.
+    pub unchecked: u64,
+    /// For a host that the config lacks.
+    pub unmatched: u64,
+    /// Too far out of order to be put right.
+    pub late: u64,
+    pub without_duration: u64,
+    /// Lines by their `Detail`.
+    pub details: [u64; 5],
+    pub has_fractions: bool,
+    pub first: Option<Micros>,
+    pub last: Micros,
+    /// For each rule of the tree. The first of a name counts for them all.
+    pub rules: Vec<Tally>,
+}
+
+#[derive(Default)]
+pub struct Tally {
+    pub requests: u64,
+    pub refused: u64,
+    pub delayed: u64,
+    pub registry_full: u64,
+    /// Requests of keys that came after `max_keys` others.
+    pub unfollowed: u64,
+    /// Another rule could have refused some of its requests.
+    pub has_company: bool,
+    /// The log told what some answers cost.
+    pub has_figures: bool,
+    /// Some key came under two plans. It is measured under its first.
+    pub has_movers: bool,
+    pub timeline: Timeline,
+    /// For each plan, unless it is unlimited.
+    pub gauges: Vec<Option<Gauge>>,
+    pub keys: Vec<KeyTally>,
+    places: HashMap<KeyHash, usize>,
+    max_keys: usize,
+}
+
+#[derive(Default)]
+pub struct KeyTally {
+    pub requests: u64,
+    pub refused: u64,
+    /// From its first refusal on.
+    pub name: Option<Box<str>>,
+    pub plan: u32,
+    pub demand: Demand,
+}
+
+/// Finds a charge to a key's demand again.
+pub struct Taken {
+    place: usize,
+    cost: u64,
+    stamps: [Micros; 2],
+}
+
+/// Requests and refusals in bins, which double in width as the log grows longer.
+#[derive(Default)]
+pub struct Timeline {
+    pub bins: Vec<[u64; 2]>,
+    doublings: u32,
+}
+
+impl Tally {
+    pub fn new(policy: &Policy, max_keys: usize) -> Self {
+        let limits = policy.plans.all.iter().map(|plan| plan.limit.as_ref());
+        let gauges = limits.map(|limit| Some(Gauge::new(limit?, policy.terms.reserves)));
+        Self { gauges: gauges.collect(), max_keys, ..Self::default() }
+    }
+
+    /// `elapsed` is the time since the log began.
+    pub fn count(
+        &mut self,
+        charge: &Charged,
+        elapsed: Micros,
+        now: Moment,
+        name: impl FnOnce() -> String,
+    ) -> Option<Taken> {
+        let refused = u64::from(charge.obstacle.is_some());
+        self.requests += 1;
+        self.refused += refused;
+        self.delayed += u64::from(charge.waits);
+        self.registry_full += u64::from(charge.obstacle == Some(Obstacle::RegistryFull));
+        let bin = self.timeline.reach(elapsed);
+        *bin = [bin[0] + 1, bin[1] + refused];
+
+        let place = self.place_of(charge)?;
+        let key = &mut self.keys[place];
+        key.requests += 1;
+        key.refused += refused;
+        if refused > 0 && key.name.is_none() {
+            key.name = Some(name().into());
+        }
+        self.has_movers |= key.plan != charge.plan;
+        let gauge = self.gauges[key.plan as usize].as_ref()?;
+        let stamps = gauge.take(&mut key.demand, charge.cost, now);
+        Some(Taken { place, cost: charge.cost, stamps })
+    }
+
+    pub fn settle(&mut self, Taken { place, cost, stamps }: Taken, owed: u64, now: Moment) {
+        let key = &mut self.keys[place];
+        if let Some(gauge) = &self.gauges[key.plan as usize] {
+            gauge.settle(&mut key.demand, stamps, (cost, owed), now);
+        }
+    }
+
+    fn place_of(&mut self, charge: &Charged) -> Option<usize> {
+        if let Some(place) = self.places.get(&charge.key) {
+            return Some(*place);
+        }
+        if self.keys.len() >= self.max_keys {
+            self.unfollowed += 1;
+            return None;
+        }
+        self.places.insert(charge.key, self.keys.len());
+        self.keys.push(KeyTally { plan: charge.plan, ..KeyTally::default() });
+        Some(self.keys.len() - 1)
+    }
+}
+
+impl Timeline {
+    pub fn width(&self) -> Micros {
+        SECOND << self.doublings
+    }
+
+    /// Grows to take in `elapsed`, and gives its bin.
+    pub fn reach(&mut self, elapsed: Micros) -> &mut [u64; 2] {
+        while (elapsed / SECOND) >> self.doublings >= MAX_BINS as u64 {
+            let sum = |pair: &[[u64; 2]]| [0, 1].map(|at| pair.iter().map(|bin| bin[at]).sum());
+            self.bins = self.bins.chunks(2).map(sum).collect();
+            self.doublings += 1;
+        }
+        let index = ((elapsed / SECOND) >> self.doublings) as usize;
+        if index >= self.bins.len() {
+            self.bins.resize(index + 1, [0; 2]);
+        }
+        &mut self.bins[index]
+    }
+}

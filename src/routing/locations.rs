@@ -1,0 +1,197 @@
+//! A host's locations, in a trie of path segments, so that their number costs a request nothing.
+
+use bytes::Bytes;
+use foldhash::HashMap;
+use http::StatusCode;
+use smallvec::SmallVec;
+
+use super::Rewrites;
+use crate::proxy::PoolSpec;
+use crate::request::path::{Path, Reading};
+use crate::tls::HostTls;
+
+pub struct Host {
+    /// Its selectors as written.
+    pub selectors: Vec<String>,
+    pub tls: Option<HostTls>,
+    /// The host's own block, then its locations in the order of the file.
+    pub scopes: Vec<Scope>,
+    /// For each scope, its place among them all from the least specific to the most.
+    specificity: Vec<usize>,
+    root: Node,
+}
+
+/// A host's block or a location's.
+#[derive(Default)]
+pub struct Scope {
+    /// The whole path as written, outer locations included. Empty for a host.
+    pub path: String,
+    pub segments: Vec<Segment>,
+    pub exact: bool,
+    /// Indices into the tree's rules.
+    pub rules: Vec<usize>,
+    pub action: Option<Action>,
+    pub max_body_size: Option<u64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Segment {
+    /// In lower case.
+    Literal(Vec<u8>),
+    Parameter(String),
+}
+
+/// What answers an admitted request.
+pub enum Action {
+    Proxy {
+        /// An index into the configuration's pools.
+        pool: usize,
+        rewrites: Rewrites,
+    },
+    Respond {
+        status: StatusCode,
+        body: Bytes,
+    },
+}
+
+#[derive(Default)]
+struct Node {
+    literals: HashMap<Vec<u8>, Node>,
+    parameter: Option<Box<Node>>,
+    scopes: Vec<usize>,
+}
+
+/// The scopes that one request falls in.
+pub struct Route<'t> {
+    pub host: &'t Host,
+    /// In the order of the file, so the host's own block is first.
+    pub matches: SmallVec<[Match; 4]>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Match {
+    scope: u32,
+    /// A bit for each reading of the path under which the scope matches.
+    pub(super) readings: u8,
+}
+
+impl Host {
+    pub fn new(selectors: Vec<String>, tls: Option<HostTls>, scopes: Vec<Scope>) -> Self {
+        let mut root = Node::default();
+        for (index, scope) in scopes.iter().enumerate() {
+            let node = scope.segments.iter().fold(&mut root, |node, segment| match segment {
+                Segment::Literal(text) => node.literals.entry(text.clone()).or_default(),
+                Segment::Parameter(_) => node.parameter.get_or_insert_default(),
+            });
+            node.scopes.push(index);
+        }
+        let mut ranked: Vec<usize> = (0..scopes.len()).collect();
+        ranked.sort_by_cached_key(|index| {
+            let Scope { segments, exact, .. } = &scopes[*index];
+            let literals: Vec<_> =
+                segments.iter().map(|s| matches!(s, Segment::Literal(_))).collect();
+            (segments.len(), literals, *exact)
+        });
+        let mut specificity = vec![0; scopes.len()];
+        for (rank, index) in ranked.into_iter().enumerate() {
+            specificity[index] = rank;
+        }
+        Self { selectors, tls, scopes, specificity, root }
+    }
+
+    pub fn route(&self, path: &Path) -> Route<'_> {
+        let mut route = Route { host: self, matches: SmallVec::new() };
+        for reading in path.readings() {
+            route.descend(&self.root, path.segments(reading), reading);
+        }
+        route.matches.sort_unstable_by_key(|matched| matched.scope);
+        route
+    }
+}
+
+impl<'t> Route<'t> {
+    pub fn scope(&self, matched: Match) -> &'t Scope {
+        &self.host.scopes[matched.scope as usize]
+    }
+
+    /// The normal path picks it.
+    pub fn action(&self) -> Option<&'t Action> {
+        self.most_specific(Reading::NORMAL, |scope| scope.action.as_ref())
+    }
+
+    /// The least that any reading of the path allows.
+    pub fn max_body_size(&self, path: &Path) -> u64 {
+        let sizes = path
+            .readings()
+            .filter_map(|reading| self.most_specific(reading, |scope| scope.max_body_size));
+        sizes.min().unwrap_or(u64::MAX)
+    }
+
+    /// The setting of the most specific scope that has one.
+    fn most_specific<T>(
+        &self,
+        reading: Reading,
+        setting: impl Fn(&'t Scope) -> Option<T>,
+    ) -> Option<T> {
+        let matches = self.matches.iter().filter(|matched| matched.under(reading));
+        let rank = |matched: &Match| self.host.specificity[matched.scope as usize];
+        let settings = matches.filter_map(|m| Some((rank(m), setting(self.scope(*m))?)));
+        settings.max_by_key(|(rank, _)| *rank).map(|(_, setting)| setting)
+    }
+
+    fn descend<'p>(
+        &mut self,
+        node: &Node,
+        mut segments: impl Iterator<Item = &'p [u8]> + Clone,
+        reading: Reading,
+    ) {
+        let segment = segments.next();
+        for index in &node.scopes {
+            if segment.is_none() || !self.host.scopes[*index].exact {
+                self.add(*index as u32, reading);
+            }
+        }
+        let Some(segment) = segment else { return };
+        if let Some(child) = node.literal(segment) {
+            self.descend(child, segments.clone(), reading);
+        }
+        if let Some(child) = &node.parameter {
+            self.descend(child, segments, reading);
+        }
+    }
+
+    fn add(&mut self, scope: u32, reading: Reading) {
+        match self.matches.iter_mut().find(|matched| matched.scope == scope) {
+            Some(matched) => matched.readings |= 1 << reading.0,
+            None => self.matches.push(Match { scope, readings: 1 << reading.0 }),
+        }
+    }
+}
+
+impl Match {
+    pub fn under(self, reading: Reading) -> bool {
+        self.readings & 1 << reading.0 != 0
+    }
+}
+
+impl Node {
+    fn literal(&self, segment: &[u8]) -> Option<&Self> {
+        if self.literals.is_empty() {
+            return None;
+        }
+        let folded: SmallVec<[u8; 64]> = segment.iter().map(u8::to_ascii_lowercase).collect();
+        self.literals.get(&folded[..])
+    }
+}
+
+/// "proxies to http://10.0.0.5:3000"
+pub fn describe_action(action: &Action, pools: &[PoolSpec]) -> String {
+    match action {
+        Action::Proxy { pool, .. } => {
+            let urls: Vec<_> =
+                pools[*pool].upstreams.iter().map(|upstream| upstream.target.to_string()).collect();
+            format!("proxies to {}", urls.join(", "))
+        }
+        Action::Respond { status, .. } => format!("responds with {}", status.as_u16()),
+    }
+}

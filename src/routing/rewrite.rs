@@ -1,0 +1,71 @@
+//! What a `proxy` changes in a request and in its answer.
+
+use http::request::Parts;
+use http::{HeaderMap, HeaderName, HeaderValue, Uri};
+
+use crate::http::headers::{remove_where, same_name};
+use crate::request::{self, BadRequest, Facts, Template};
+
+#[derive(Default)]
+pub struct Rewrites {
+    /// A header with no template is removed.
+    pub request: Vec<(HeaderName, Option<Template>)>,
+    pub response: Vec<(HeaderName, Option<Template>)>,
+    /// How many segments to take off the front of the path.
+    pub strip_segments: usize,
+}
+
+/// [`Rewrites`] with one request's values filled in.
+pub struct Edits {
+    request: Vec<(HeaderName, Option<HeaderValue>)>,
+    response: Vec<(HeaderName, Option<HeaderValue>)>,
+    target: Option<Uri>,
+}
+
+impl Rewrites {
+    /// `None` if there is nothing to change.
+    pub fn edits(&self, facts: &Facts) -> Result<Option<Box<Edits>>, BadRequest> {
+        if self.request.is_empty() && self.response.is_empty() && self.strip_segments == 0 {
+            return Ok(None);
+        }
+        let fill = |(name, template): &(HeaderName, Option<Template>)| {
+            let value =
+                template.as_ref().map(|template| template.header_value(facts, None)).transpose()?;
+            Ok((name.clone(), value.flatten()))
+        };
+        let uri = &facts.head.uri;
+        let stripped = || {
+            request::with_path(
+                uri,
+                &request::path::strip_segments(uri.path(), self.strip_segments)?,
+            )
+        };
+        Ok(Some(Box::new(Edits {
+            request: self.request.iter().map(fill).collect::<Result<_, BadRequest>>()?,
+            response: self.response.iter().map(fill).collect::<Result<_, BadRequest>>()?,
+            target: (self.strip_segments > 0).then(stripped).transpose()?,
+        })))
+    }
+}
+
+impl Edits {
+    pub fn apply_to_request(&mut self, head: &mut Parts) {
+        replace(&mut head.headers, std::mem::take(&mut self.request));
+        if let Some(target) = self.target.take() {
+            head.uri = target;
+        }
+    }
+
+    pub fn apply_to_response(self, headers: &mut HeaderMap) {
+        replace(headers, self.response);
+    }
+}
+
+fn replace(headers: &mut HeaderMap, edits: Vec<(HeaderName, Option<HeaderValue>)>) {
+    remove_where(headers, |name| edits.iter().any(|(edited, _)| same_name(edited, name)));
+    for (name, value) in edits {
+        if let Some(value) = value {
+            headers.append(name, value);
+        }
+    }
+}

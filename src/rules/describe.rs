@@ -1,0 +1,187 @@
+//! Rules in plain words.
+
+use super::{Conditions, Cost, Figure, Key, Line, Rule, WhenMissing};
+use crate::limit::{Limit, Micros, SECOND};
+use crate::request::Variable;
+
+const UNITS: [(Micros, &str); 5] = [
+    (86_400 * SECOND, "day"),
+    (3600 * SECOND, "hour"),
+    (60 * SECOND, "minute"),
+    (SECOND, "second"),
+    (1000, "millisecond"),
+];
+
+/// "60 at once, then 40 a second, per address"
+pub fn headline(rule: &Rule) -> String {
+    format!("{}, {}", plan(rule.policy.plans.all[0].limit.as_ref()), key(&rule.policy.key))
+}
+
+/// Whatever else the rule says, a line for each thing.
+pub fn details(Rule { reach, policy, .. }: &Rule) -> Vec<String> {
+    let others = policy.plans.all.iter().skip(1);
+    let mut lines: Vec<_> =
+        others.map(|other| format!("{}: {}", other.label, plan(other.limit.as_ref()))).collect();
+    let terms = &policy.terms;
+    let statuses = policy.count_status.as_ref().map(|statuses| {
+        let each = statuses.0.iter().map(|range| match range.len() {
+            1 => range.start().to_string(),
+            _ => format!("{}xx", range.start() / 100),
+        });
+        format!("only answers with status {} count", each.collect::<Vec<_>>().join(", "))
+    });
+    let ban = terms.ban.map(|ban| {
+        let doubling =
+            ban.max.map(|max| format!(", doubling with each repeat up to {}", duration(max)));
+        format!(
+            "a refusal bans the key for {}{}",
+            duration(ban.first),
+            doubling.unwrap_or_default()
+        )
+    });
+    let delay = terms.delay.map(|delay| {
+        format!(
+            "a request may wait up to {} for its turn, with at most {} waiting",
+            duration(delay.longest),
+            delay.max_waiting
+        )
+    });
+    let missing = match policy.key.when_missing {
+        WhenMissing::Skip => None,
+        WhenMissing::Reject => Some("a request with no key gets 400".into()),
+        WhenMissing::Share => Some("requests with no key share one bucket".into()),
+    };
+    let optional = [
+        reach.fallback.then(|| "a fallback: applies where no location's rule does".into()),
+        conditions("only when", &reach.only),
+        conditions("skipped when", &reach.skip),
+        missing,
+        cost(&policy.cost),
+        statuses,
+        delay,
+        ban,
+        terms.dry_run.then(|| "a dry run: counts and logs, and refuses nothing".into()),
+    ];
+    lines.extend(optional.into_iter().flatten());
+    lines
+}
+
+pub fn plan(limit: Option<&Limit>) -> String {
+    match limit {
+        None => "unlimited".into(),
+        Some(Limit::TokenBucket { rate, capacity }) => {
+            format!("{capacity} at once, then {} {}", rate.count(), every(rate.period()))
+        }
+        Some(Limit::SlidingWindow { limit, window }) => {
+            format!("{limit} in any {}", duration(*window))
+        }
+        Some(Limit::FixedWindow { limit, window }) => {
+            format!("{limit} in each window of {}", duration(*window))
+        }
+        Some(Limit::Concurrency { limit }) => format!("{limit} at a time"),
+        Some(Limit::Quota { limit, calendar }) => {
+            let period = ["hour", "day", "week", "month"][calendar.period as usize];
+            format!(
+                "{limit} each calendar {period} ({})",
+                calendar.zone.iana_name().unwrap_or("UTC")
+            )
+        }
+    }
+}
+
+/// "x-api-key header or address"
+pub fn key_variables(key: &Key) -> String {
+    key_parts(key).join(" and ")
+}
+
+pub fn key_parts(key: &Key) -> Vec<String> {
+    let part = |choices: &Vec<Variable>| {
+        choices.iter().map(variable).collect::<Vec<_>>().join(" or else ")
+    };
+    key.parts.iter().map(part).collect()
+}
+
+/// "1 second", "15 minutes"
+pub fn duration(time: Micros) -> String {
+    let (count, unit) = in_largest_unit(time);
+    format!("{count} {unit}{}", if count == 1 { "" } else { "s" })
+}
+
+/// Rounded up to a unit that a person would use.
+pub fn roughly(time: Micros) -> String {
+    let unit = UNITS.iter().map(|(length, _)| *length).find(|length| time >= 2 * length);
+    duration(time.next_multiple_of(unit.unwrap_or(SECOND).max(SECOND)).max(SECOND))
+}
+
+fn key(key: &Key) -> String {
+    if key.parts == [[Variable::Global]] {
+        return "for everyone together".into();
+    }
+    let mut words = format!("per {}", key_variables(key));
+    let default = Key::default();
+    if (key.ipv4_prefix, key.ipv6_prefix) != (default.ipv4_prefix, default.ipv6_prefix) {
+        words += &format!(" (IPv4 by /{}, IPv6 by /{})", key.ipv4_prefix, key.ipv6_prefix);
+    }
+    words + if key.ignore_case { ", in any letter case" } else { "" }
+}
+
+fn variable(variable: &Variable) -> String {
+    match variable {
+        Variable::RemoteAddress => "address".into(),
+        Variable::Uri => "path".into(),
+        Variable::Method => "method".into(),
+        Variable::Host => "host".into(),
+        Variable::Header(name) => format!("{name} header"),
+        Variable::Cookie(name) => format!("{name} cookie"),
+        Variable::Query(name) => format!("{name} query parameter"),
+        Variable::ContentLength => "body size".into(),
+        Variable::Parameter { name, .. } => format!(":{name} segment"),
+        Variable::Claim(name) => format!("{name} claim"),
+        Variable::ClientName => "client certificate name".into(),
+        Variable::Caller | Variable::Tier | Variable::Global => variable.to_string(),
+    }
+}
+
+fn conditions(lead: &str, conditions: &Conditions) -> Option<String> {
+    let line = |line: &Line| match &line.variable {
+        name if line.written.is_empty() => format!("the {} is there", variable(name)),
+        // Its value may be a credential.
+        name if name.may_be_secret() => format!("the {} has a listed value", variable(name)),
+        name => format!("the {} is {}", variable(name), line.written.join(" or ")),
+    };
+    let blocks =
+        conditions.0.iter().map(|block| block.iter().map(line).collect::<Vec<_>>().join(" and "));
+    (!conditions.is_empty())
+        .then(|| format!("{lead} {}", blocks.collect::<Vec<_>>().join("; or when ")))
+}
+
+fn cost(cost: &Cost) -> Option<String> {
+    Some(match cost {
+        Cost::Fixed(1) => return None,
+        Cost::Fixed(cost) => format!("a request costs {cost}"),
+        Cost::Request { variable: name, default } => {
+            format!("a request costs its {}, or else {default}", variable(name))
+        }
+        Cost::Response { figure, reserve } => {
+            let figure = match figure {
+                Figure::Header(name) => format!("{name} header"),
+                Figure::Json(path) => path.join("."),
+            };
+            format!("a request reserves {reserve}, and is settled to the answer's {figure}")
+        }
+    })
+}
+
+/// "a second", "an hour", "every 15 minutes"
+fn every(period: Micros) -> String {
+    match in_largest_unit(period) {
+        (1, "hour") => "an hour".into(),
+        (1, unit) => format!("a {unit}"),
+        _ => format!("every {}", duration(period)),
+    }
+}
+
+fn in_largest_unit(time: Micros) -> (u64, &'static str) {
+    let exact = UNITS.into_iter().find(|(length, _)| time.is_multiple_of(*length));
+    exact.map_or((time, "microsecond"), |(length, unit)| (time / length, unit))
+}

@@ -1,0 +1,8 @@
+//! The threads of the process.
+
+mod housekeeping;
+mod supervisor;
+mod workers;
+
+pub use supervisor::Server;
+pub use workers::{LocalGeneration, Message, Worker, Workers};

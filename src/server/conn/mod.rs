@@ -1,0 +1,139 @@
+//! One client's connection: what is known of it, and the steps from its first byte to HTTP.
+
+mod address_limit;
+mod proxy_protocol;
+mod socket;
+mod timeouts;
+
+use std::cell::{Cell, OnceCell};
+use std::future::poll_fn;
+use std::net::{IpAddr, SocketAddr};
+use std::pin::pin;
+use std::rc::Rc;
+use std::task::{Context, Poll, ready};
+
+use http::HeaderValue;
+use tokio::net::TcpStream;
+
+use super::http1::Tunnel;
+use super::listener::accept::Arrival;
+use super::{http1, http2, tls};
+use crate::io::Timer;
+use crate::runtime::Worker;
+use crate::tls::Handshake;
+use address_limit::AddressSlot;
+pub use socket::{ClientStream, LINGER_BYTES, LINGER_TIME, Resumed, Socket};
+pub use timeouts::Lull;
+use timeouts::Watch;
+
+const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n";
+
+pub struct Connection {
+    pub worker: Rc<Worker>,
+    pub local: SocketAddr,
+    pub watch: Watch,
+    /// The socket's peer, or the one that a PROXY header named.
+    peer: Cell<IpAddr>,
+    peer_text: OnceCell<HeaderValue>,
+    pub handshake: OnceCell<Handshake>,
+    /// The client may still be sending, so closing at once could reset the connection.
+    pub must_linger: Cell<bool>,
+    /// Some of a request's body may be yet to come, and only hyper knows how much.
+    pub may_be_in_body: Cell<bool>,
+    /// What follows an answer of 101.
+    pub tunnel: Cell<Option<Box<Tunnel>>>,
+    slot: usize,
+}
+
+pub async fn serve_connection(
+    worker: Rc<Worker>,
+    stream: TcpStream,
+    arrival: Arrival,
+) -> Option<()> {
+    let connection = Connection::new(worker, arrival.peer.ip(), arrival.local);
+    let mut socket = Socket::new(stream, connection.clone());
+    let _slot = connection.before_deadline(connection.identify(&mut socket)).await??;
+
+    if connection.worker.generation().config.tls_ports.contains_key(&connection.local.port()) {
+        Box::pin(tls::serve(socket, &connection)).await;
+    } else if connection.before_deadline(opens_with_http2(&mut socket)).await?? {
+        Box::pin(http2::serve(socket, &connection)).await;
+    } else {
+        http1::serve(socket, &connection).await;
+    }
+    Some(())
+}
+
+async fn opens_with_http2(socket: &mut Socket) -> Option<bool> {
+    while socket.peeked.len() < HTTP2_PREFACE.len() && HTTP2_PREFACE.starts_with(&socket.peeked) {
+        socket.peek_more().await?;
+    }
+    Some(socket.peeked.starts_with(HTTP2_PREFACE))
+}
+
+impl Connection {
+    fn new(worker: Rc<Worker>, peer: IpAddr, local: SocketAddr) -> Rc<Self> {
+        Rc::new_cyclic(|this| Self {
+            slot: worker.connections.borrow_mut().insert(this.clone()),
+            watch: Watch::new(worker.draining.get()),
+            worker: worker.clone(),
+            local,
+            peer: Cell::new(peer.to_canonical()),
+            peer_text: OnceCell::new(),
+            handshake: OnceCell::new(),
+            must_linger: Cell::new(false),
+            may_be_in_body: Cell::new(false),
+            tunnel: Cell::new(None),
+        })
+    }
+
+    pub fn peer(&self) -> IpAddr {
+        self.peer.get()
+    }
+
+    /// The peer, ready for `X-Forwarded-For`.
+    pub fn peer_text(&self) -> &HeaderValue {
+        self.peer_text.get_or_init(|| {
+            HeaderValue::try_from(self.peer().to_string())
+                .unwrap_or(HeaderValue::from_static("unknown"))
+        })
+    }
+
+    #[inline]
+    pub fn poll_lull(&self, timer: &mut Timer, cx: &mut Context<'_>) -> Poll<Lull> {
+        self.watch.poll_lull(|| self.worker.timeouts(), timer, cx)
+    }
+
+    pub fn poll_overdue(&self, timer: &mut Timer, cx: &mut Context<'_>) -> Poll<()> {
+        while let Lull::Idle = ready!(self.poll_lull(timer, cx)) {}
+        Poll::Ready(())
+    }
+
+    /// `None` if the client takes too long.
+    pub async fn before_deadline<T>(&self, step: impl Future<Output = T>) -> Option<T> {
+        let (mut step, mut timer) = (pin!(step), Timer::default());
+        poll_fn(|cx| match step.as_mut().poll(cx) {
+            Poll::Ready(done) => Poll::Ready(Some(done)),
+            Poll::Pending => self.poll_overdue(&mut timer, cx).map(|()| None),
+        })
+        .await
+    }
+
+    /// Learns who the peer is, and counts the connection against it. `None` turns it away.
+    async fn identify(&self, socket: &mut Socket) -> Option<AddressSlot> {
+        let generation = self.worker.generation();
+        let settings = &generation.config.settings;
+        if settings.proxy_protocol_peers.contains(self.peer())
+            && let Some(source) = proxy_protocol::read(socket).await?
+        {
+            self.peer.set(source.to_canonical());
+        }
+        AddressSlot::take(self.peer(), settings)
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.worker.connections.borrow_mut().try_remove(self.slot);
+    }
+}

@@ -1,0 +1,70 @@
+//! The PROXY protocol's header, versions 1 and 2.
+
+use std::net::IpAddr;
+
+use bytes::Buf;
+use ppp::{v1, v2};
+
+use super::Socket;
+use crate::telemetry::Throttle;
+use crate::time::clock;
+
+const V1_PREFIX: &[u8] = b"PROXY ";
+const V1_MAX_LENGTH: usize = 107;
+
+/// The client's address, if the header names one. `None` if there is no valid header.
+pub async fn read(socket: &mut Socket) -> Option<Option<IpAddr>> {
+    static COMPLAINTS: Throttle = Throttle::new();
+    while !is_decided(&socket.peeked) {
+        socket.peek_more().await?;
+    }
+    let Some((length, source)) = parse(&socket.peeked) else {
+        if COMPLAINTS.allows(clock::now().steady) {
+            tracing::warn!(
+                "a trusted proxy sent no valid PROXY header, so its connection was closed"
+            );
+        }
+        return None;
+    };
+    socket.peeked.advance(length);
+    Some(source)
+}
+
+/// Whether `bytes` hold a whole header, or can never become one.
+fn is_decided(bytes: &[u8]) -> bool {
+    if bytes.starts_with(V1_PREFIX) {
+        return bytes.contains(&b'\n') || bytes.len() >= V1_MAX_LENGTH;
+    }
+    match bytes.strip_prefix(v2::PROTOCOL_PREFIX) {
+        Some([_, _, high, low, rest @ ..]) => {
+            rest.len() >= u16::from_be_bytes([*high, *low]).into()
+        }
+        Some(_) => false,
+        None => !V1_PREFIX.starts_with(bytes) && !v2::PROTOCOL_PREFIX.starts_with(bytes),
+    }
+}
+
+fn parse(bytes: &[u8]) -> Option<(usize, Option<IpAddr>)> {
+    if bytes.starts_with(V1_PREFIX) {
+        let length = bytes.iter().take(V1_MAX_LENGTH).position(|byte| *byte == b'\n')? + 1;
+        let line =
+            Some(&bytes[..length]).filter(|line| line.is_ascii() && line.ends_with(b"\r\n"))?;
+        let source = match v1::Header::try_from(line).ok()?.addresses {
+            v1::Addresses::Tcp4(addresses) => Some(addresses.source_address.into()),
+            v1::Addresses::Tcp6(addresses) => Some(addresses.source_address.into()),
+            v1::Addresses::Unknown => None,
+        };
+        return Some((length, source));
+    }
+    let header = v2::Header::try_from(bytes).ok()?;
+    let source = match (header.command, header.addresses) {
+        (v2::Command::Proxy, v2::Addresses::IPv4(addresses)) => {
+            Some(addresses.source_address.into())
+        }
+        (v2::Command::Proxy, v2::Addresses::IPv6(addresses)) => {
+            Some(addresses.source_address.into())
+        }
+        _ => None,
+    };
+    Some((header.len(), source))
+}

@@ -1,0 +1,220 @@
+//! A client's socket, which tells its connection when bytes move and when they are stuck.
+
+use std::future::poll_fn;
+use std::io::{self, IoSlice};
+use std::mem::MaybeUninit;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::{Buf, Bytes, BytesMut};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tokio_rustls::server::TlsStream;
+
+use super::Connection;
+use crate::io::Gathering;
+
+pub const LINGER_BYTES: usize = 64 << 20;
+pub const LINGER_TIME: Duration = Duration::from_secs(10);
+const LINGER_SILENCE: Duration = Duration::from_secs(2);
+
+pub struct Socket {
+    stream: Gathering,
+    /// Read to see what the client speaks, and yet to be handed on.
+    pub peeked: BytesMut,
+    connection: Rc<Connection>,
+}
+
+/// A socket, bare or under TLS.
+pub trait ClientStream: AsyncRead + AsyncWrite + Unpin + 'static {
+    fn socket(&mut self) -> &mut Socket;
+
+    /// Says that what was sent is complete, if closing alone would not.
+    async fn finish(&mut self) {}
+}
+
+impl ClientStream for Socket {
+    fn socket(&mut self) -> &mut Socket {
+        self
+    }
+}
+
+impl ClientStream for Box<TlsStream<Socket>> {
+    fn socket(&mut self) -> &mut Socket {
+        self.get_mut().0
+    }
+
+    async fn finish(&mut self) {
+        let _ = Box::pin(timeout(LINGER_SILENCE, self.shutdown())).await;
+    }
+}
+
+impl Socket {
+    pub fn new(stream: TcpStream, connection: Rc<Connection>) -> Self {
+        Self { stream: Gathering(stream), peeked: BytesMut::new(), connection }
+    }
+
+    /// Adds to `peeked`. `None` if the client has gone. No buffer is held until bytes arrive.
+    pub async fn peek_more(&mut self) -> Option<()> {
+        poll_fn(|cx| {
+            let mut space = [MaybeUninit::uninit(); 4096];
+            let mut buffer = ReadBuf::uninit(&mut space);
+            let read = ready!(Pin::new(&mut self.stream).poll_read(cx, &mut buffer));
+            self.peeked.extend_from_slice(buffer.filled());
+            Poll::Ready(read.ok().filter(|()| !buffer.filled().is_empty()))
+        })
+        .await
+    }
+
+    /// An error counts too: reading will show it.
+    pub fn poll_readable(&self, cx: &mut Context<'_>) -> Poll<()> {
+        self.stream.0.poll_read_ready(cx).map(drop)
+    }
+
+    /// Closing with unread bytes sends a reset, which can destroy an answer that the client has
+    /// yet to read. So say that we are done, and discard what still comes, within bounds.
+    pub async fn linger(&mut self) {
+        self.linger_for(LINGER_TIME, LINGER_SILENCE).await;
+    }
+
+    pub async fn linger_for(&mut self, longest: Duration, silence: Duration) {
+        let discard = async {
+            let _ = self.stream.shutdown().await;
+            let (mut buffer, mut discarded) = (vec![0; 32 << 10], 0);
+            while discarded < LINGER_BYTES {
+                let read = timeout(silence, self.stream.read(&mut buffer)).await.ok()?;
+                discarded += read.ok().filter(|count| *count > 0)?;
+            }
+            Some(())
+        };
+        let _ = timeout(longest, discard).await;
+    }
+
+    /// Makes closing send a reset, so that an answer cut short cannot look complete.
+    pub fn reset_on_close(&self) {
+        let _ = socket2::SockRef::from(&self.stream.0).set_linger(Some(Duration::ZERO));
+    }
+
+    fn noting<T>(&self, written: Poll<T>) -> Poll<T> {
+        self.connection.watch.note_write(written.is_pending());
+        written
+    }
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        let Connection { worker, watch, .. } = &*self.connection;
+        if worker.has_stopped.get() && (watch.is_busy() || watch.is_write_blocked()) {
+            self.reset_on_close();
+        }
+    }
+}
+
+impl AsyncRead for Socket {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        if self.peeked.is_empty() {
+            ready!(Pin::new(&mut self.stream).poll_read(cx, buffer))?;
+        } else {
+            let count = self.peeked.len().min(buffer.remaining());
+            buffer.put_slice(&self.peeked[..count]);
+            self.peeked.advance(count);
+            if self.peeked.is_empty() {
+                self.peeked = BytesMut::new();
+            }
+        }
+        self.connection.watch.note_read();
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Socket {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let written = Pin::new(&mut self.stream).poll_write(cx, bytes);
+        self.noting(written)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let written = Pin::new(&mut self.stream).poll_write_vectored(cx, slices);
+        self.noting(written)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}
+
+/// A stream, after bytes that were read from it before.
+pub struct Resumed<Stream> {
+    pub early: Bytes,
+    pub stream: Stream,
+}
+
+impl<Stream: ClientStream> AsyncRead for Resumed<Stream> {
+    #[inline]
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        if self.early.is_empty() {
+            return Pin::new(&mut self.stream).poll_read(cx, buffer);
+        }
+        let count = self.early.len().min(buffer.remaining());
+        buffer.put_slice(&self.early.split_to(count));
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl<Stream: ClientStream> AsyncWrite for Resumed<Stream> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write(cx, bytes)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write_vectored(cx, slices)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(cx)
+    }
+
+    /// How to close is for whoever gets the stream back.
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.poll_flush(cx)
+    }
+}

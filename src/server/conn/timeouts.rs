@@ -1,0 +1,168 @@
+//! How long a client may keep its connection waiting. One timer serves every kind of wait.
+
+use std::cell::{Cell, RefCell};
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use crate::config::Timeouts;
+use crate::io::Timer;
+
+/// How long a connection that is being closed still has to send its first request.
+const FIRST_REQUEST_GRACE: Duration = Duration::from_secs(1);
+
+/// A busy connection's timer is left alone, and only looked at this often.
+const GLANCE: Duration = Duration::from_millis(300);
+
+pub enum Lull {
+    /// A whole glance has passed with no request. This is said once.
+    Idle,
+    /// The client has taken too long over whatever it is that we wait for.
+    Overdue,
+}
+
+pub struct Watch {
+    /// Whether the timer is set for a glance, and whether a request has ended since it was.
+    is_glancing: Cell<bool>,
+    was_active: Cell<bool>,
+    /// Requests from their head to the end of their answer, and their bodies while they come.
+    in_flight: Cell<u32>,
+    wait: Cell<Wait>,
+    /// Since when the client has taken none of what we have to send.
+    write_blocked_since: Cell<Option<Instant>>,
+    /// Set by each read and write, for whoever cleared it to see.
+    pub moved: Cell<bool>,
+    /// Under HTTP/2, bytes that arrive need not be a head, and requests have tasks of their own.
+    pub multiplexed: Cell<bool>,
+    closing: Cell<bool>,
+    task: RefCell<Waker>,
+}
+
+/// What a connection with no request in flight is waiting for, and since when.
+#[derive(Clone, Copy)]
+enum Wait {
+    FirstHead(Instant),
+    Head(Instant),
+    /// `None` until a glance finds it idle, so that a request costs no reading of the clock.
+    NextRequest(Option<Instant>),
+}
+
+impl Watch {
+    pub fn new(closing: bool) -> Self {
+        Self {
+            is_glancing: Cell::new(false),
+            was_active: Cell::new(false),
+            in_flight: Cell::new(0),
+            wait: Cell::new(Wait::FirstHead(Instant::now())),
+            write_blocked_since: Cell::new(None),
+            moved: Cell::new(false),
+            multiplexed: Cell::new(false),
+            closing: Cell::new(closing),
+            task: RefCell::new(Waker::noop().clone()),
+        }
+    }
+
+    /// Asks the connection to finish what it has begun and take no more.
+    pub fn close(&self) {
+        self.closing.set(true);
+        self.task.borrow().wake_by_ref();
+    }
+
+    /// A client that has only just connected is first given the time to send its request.
+    pub fn should_close(&self) -> bool {
+        self.closing.get() && !matches!(self.wait.get(), Wait::FirstHead(_))
+    }
+
+    pub fn in_flight(&self) -> u32 {
+        self.in_flight.get()
+    }
+
+    pub fn is_busy(&self) -> bool {
+        self.in_flight.get() > 0
+    }
+
+    pub fn is_write_blocked(&self) -> bool {
+        self.write_blocked_since.get().is_some()
+    }
+
+    pub fn note_handshake(&self) {
+        self.wait.set(Wait::FirstHead(Instant::now()));
+    }
+
+    pub fn note_read(&self) {
+        self.moved.set(true);
+        if !self.is_busy()
+            && !self.multiplexed.get()
+            && matches!(self.wait.get(), Wait::NextRequest(_))
+        {
+            self.wait.set(Wait::Head(Instant::now()));
+        }
+    }
+
+    pub fn note_write(&self, blocked: bool) {
+        self.moved.set(true);
+        self.write_blocked_since
+            .update(|since| blocked.then(|| since.unwrap_or_else(Instant::now)));
+    }
+
+    pub fn note_request(&self) {
+        self.in_flight.update(|count| count + 1);
+        self.wait.set(Wait::NextRequest(None));
+    }
+
+    pub fn note_answered(&self) {
+        self.in_flight.update(|count| count - 1);
+        self.was_active.set(true);
+        if self.multiplexed.get() && !self.is_busy() {
+            self.task.borrow().wake_by_ref();
+        }
+    }
+
+    /// As [`Watch::note_answered`], from a task that is not the connection's.
+    pub fn note_body_ended(&self) {
+        self.note_answered();
+        if !self.is_busy() {
+            self.task.borrow().wake_by_ref();
+        }
+    }
+
+    /// Call whenever the connection's task is about to wait, with the same timer while it is busy.
+    #[inline]
+    pub fn poll_lull(
+        &self,
+        timeouts: impl FnOnce() -> Timeouts,
+        timer: &mut Timer,
+        cx: &mut Context<'_>,
+    ) -> Poll<Lull> {
+        self.task.borrow_mut().clone_from(cx.waker());
+        let deadline = match (self.write_blocked_since.get(), self.wait.get()) {
+            (Some(since), _) => since + timeouts().body,
+            _ if self.is_busy() => return Poll::Pending,
+            (_, Wait::NextRequest(None)) if self.is_glancing.get() && timer.is_running() => {
+                return Poll::Pending;
+            }
+            (_, Wait::NextRequest(None)) => {
+                return self.glance(GLANCE.min(timeouts().idle / 4), timer, cx);
+            }
+            (_, Wait::NextRequest(Some(since))) => since + timeouts().idle,
+            (_, Wait::FirstHead(since)) if self.closing.get() => since + FIRST_REQUEST_GRACE,
+            (_, Wait::FirstHead(since) | Wait::Head(since)) => since + timeouts().header,
+        };
+        self.is_glancing.set(false);
+        timer.poll_until(deadline, cx).map(|()| Lull::Overdue)
+    }
+
+    fn glance(&self, length: Duration, timer: &mut Timer, cx: &mut Context<'_>) -> Poll<Lull> {
+        let now = Instant::now();
+        if self.was_active.take() | !self.is_glancing.replace(true) {
+            if timer.poll_until(now + length, cx).is_ready() {
+                cx.waker().wake_by_ref();
+            }
+            return Poll::Pending;
+        }
+        self.is_glancing.set(false);
+        self.wait.set(Wait::NextRequest(Some(now - length)));
+        Poll::Ready(Lull::Idle)
+    }
+}

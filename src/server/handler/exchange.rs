@@ -1,0 +1,63 @@
+//! What lasts from a request's head to the end of its answer, however that comes.
+
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use crate::limiter::Pass;
+use crate::server::Connection;
+use crate::server::access_log::Entry;
+use crate::time::clock;
+
+pub struct Exchange {
+    pub connection: Rc<Connection>,
+    pub started: Instant,
+    pub decided: Instant,
+    pub pass: Option<Box<Pass>>,
+    pub log: Option<Box<Entry>>,
+}
+
+impl Exchange {
+    #[inline]
+    pub fn begin(connection: &Rc<Connection>) -> Self {
+        connection.watch.note_request();
+        let started = Instant::now();
+        Self { connection: connection.clone(), started, decided: started, pass: None, log: None }
+    }
+
+    /// How long a rule holds the request back.
+    pub fn delay(&self) -> Option<Duration> {
+        self.pass.as_ref()?.delay()
+    }
+
+    pub async fn wait_turn(&mut self) {
+        if let Some(pass) = self.pass.as_mut().filter(|pass| pass.delay().is_some()) {
+            Box::pin(pass.wait_turn()).await;
+            pass.proceed(clock::now());
+        }
+    }
+}
+
+impl Drop for Exchange {
+    fn drop(&mut self) {
+        if let Some(entry) = self.log.take() {
+            entry.write();
+        }
+        self.connection.watch.note_answered();
+    }
+}
+
+/// Keeps a connection busy while a request's body comes, which can be for longer than its answer.
+pub struct Receiving(Rc<Connection>);
+
+impl Receiving {
+    pub fn begin(connection: &Rc<Connection>) -> Self {
+        connection.watch.note_request();
+        Self(connection.clone())
+    }
+}
+
+impl Drop for Receiving {
+    fn drop(&mut self) {
+        self.0.watch.note_body_ended();
+    }
+}

@@ -1,0 +1,144 @@
+//! Forwards a request whose cost is in its answer. Hanging up does not make the answer free.
+
+use std::pin::Pin;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::{ACCEPT_ENCODING, RANGE};
+use http::{HeaderMap, HeaderValue, Request, Response};
+use http_body_util::BodyExt;
+use hyper::body::{Body, Frame};
+
+use super::error::Failure;
+use super::response_body::Content;
+use crate::http::headers::{remove_where, same_name};
+use crate::limiter::Pass;
+use crate::proxy::{self, Download, Fault, Upload};
+use crate::runtime::LocalGeneration;
+use crate::time::clock;
+
+const MAX_READING_ON: usize = 1024;
+const READ_ON_TIME: Duration = Duration::from_secs(300);
+const READ_ON_BYTES: usize = 64 << 20;
+
+static READING_ON: AtomicUsize = AtomicUsize::new(0);
+
+/// How many answers are being read with no client to send them to.
+pub fn reading_on() -> usize {
+    READING_ON.load(Relaxed)
+}
+
+pub async fn forward(
+    generation: LocalGeneration,
+    pool: usize,
+    mut request: Box<Request<Upload>>,
+    is_extra: bool,
+    mut pass: Box<Pass>,
+) -> Result<Response<Content>, Fault> {
+    if pass.reads_body() {
+        remove_where(request.headers_mut(), |name| {
+            name == RANGE || same_name(name, &ACCEPT_ENCODING)
+        });
+        request.headers_mut().insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+    }
+    let exchange = async move {
+        let response = proxy::forward(generation.upstreams.pool(pool), request, is_extra)
+            .await
+            .inspect_err(|fault| {
+                if !fault.is_clients() {
+                    pass.see_head(Failure::from(*fault).status(), &HeaderMap::new(), clock::now());
+                }
+            })?;
+        pass.see_head(response.status(), response.headers(), clock::now());
+        Ok(response.map(|download| match pass.reads_body() && !download.is_end_stream() {
+            true => Content::Metered(Metered(Some(Box::new(Meter { download, pass })))),
+            false => Content::Upstream(download),
+        }))
+    };
+    Outlasting(Some(Box::pin(exchange))).await
+}
+
+/// A future that goes on by itself if it is dropped.
+struct Outlasting<Task: Future + 'static>(Option<Pin<Box<Task>>>);
+
+impl<Task: Future> Future for Outlasting<Task> {
+    type Output = Task::Output;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Task::Output> {
+        let Some(task) = &mut self.0 else { return Poll::Pending };
+        let output = ready!(task.as_mut().poll(cx));
+        self.0 = None;
+        Poll::Ready(output)
+    }
+}
+
+impl<Task: Future> Drop for Outlasting<Task> {
+    fn drop(&mut self) {
+        if let Some(task) = self.0.take() {
+            read_on(task);
+        }
+    }
+}
+
+/// An answer's body that is shown to the rules as it passes.
+pub struct Metered(Option<Box<Meter>>);
+
+struct Meter {
+    download: Download,
+    pass: Box<Pass>,
+}
+
+impl Metered {
+    pub fn download(&self) -> Option<&Download> {
+        self.0.as_ref().map(|meter| &meter.download)
+    }
+
+    pub fn poll_frame(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Fault>>> {
+        let Some(meter) = &mut self.0 else { return Poll::Ready(None) };
+        let frame = ready!(Pin::new(&mut meter.download).poll_frame(cx));
+        let data = frame.as_ref().and_then(|frame| frame.as_ref().ok()?.data_ref());
+        meter.pass.see_data(data.map_or(&[], |data| data));
+        if data.is_none() || meter.download.is_end_stream() {
+            self.0 = None;
+        }
+        Poll::Ready(frame)
+    }
+}
+
+impl Drop for Metered {
+    fn drop(&mut self) {
+        let Some(mut meter) = self.0.take() else { return };
+        read_on(async move {
+            let mut read = 0;
+            while read < READ_ON_BYTES
+                && let Some(Ok(frame)) = meter.download.frame().await
+            {
+                let data = frame.into_data().unwrap_or_default();
+                meter.pass.see_data(&data);
+                read += data.len();
+            }
+        });
+    }
+}
+
+/// Past any of the bounds, what has been seen by then stands.
+fn read_on(task: impl Future + 'static) {
+    struct Place;
+    impl Drop for Place {
+        fn drop(&mut self) {
+            READING_ON.fetch_sub(1, Relaxed);
+        }
+    }
+    let (others, place) = (READING_ON.fetch_add(1, Relaxed), Place);
+    if others < MAX_READING_ON && tokio::runtime::Handle::try_current().is_ok() {
+        tokio::task::spawn_local(async move {
+            let _place = place;
+            drop(tokio::time::timeout(READ_ON_TIME, task).await);
+        });
+    }
+}

@@ -1,0 +1,166 @@
+//! The streams of one HTTP/2 connection: their tasks, and their answers on the way out.
+
+use std::cell::Cell;
+use std::convert::Infallible;
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use http::{Request, Response};
+use hyper::body::{Body, Frame, Incoming, SizeHint};
+use hyper::service::Service;
+
+use crate::io::Silence;
+use crate::proxy::Fault;
+use crate::server::Connection;
+use crate::server::handler::{AnswerBody, Answering, Handler};
+
+/// A stream shows progress only when it asks for its next piece, so pieces are small.
+const MAX_PIECE: usize = 16 << 10;
+/// What a slow client reads in a second.
+const SLOW_CLIENT_BYTES: u32 = 32 << 10;
+
+#[derive(Clone)]
+pub struct Streams(Rc<Shared>);
+
+struct Shared {
+    handler: Handler,
+    /// Whether the answer that was polled last had something to send.
+    answer_was_ready: Cell<Option<bool>>,
+    /// Each piece holds this until it is written, which can be long after its stream's task ends.
+    unsent: Arc<()>,
+    /// When a slow client will have read all that it has been sent.
+    read_by: Cell<Instant>,
+}
+
+impl Streams {
+    pub fn new(connection: &Rc<Connection>) -> Self {
+        let handler = Handler(connection.clone());
+        Self(Rc::new(Shared {
+            handler,
+            answer_was_ready: Cell::new(None),
+            unsent: Arc::new(()),
+            read_by: Cell::new(Instant::now()),
+        }))
+    }
+
+    /// The kernels at both ends hold megabytes, which the client may take this long to get through.
+    pub fn reading_time(&self) -> Duration {
+        self.0.read_by.get().saturating_duration_since(Instant::now())
+    }
+
+    pub fn have_unsent(&self) -> bool {
+        Arc::strong_count(&self.0.unsent) > 1
+    }
+}
+
+impl Shared {
+    fn allow_for_reading(&self, bytes: usize) {
+        let (now, needed) =
+            (Instant::now(), Duration::from_secs(1) * bytes as u32 / SLOW_CLIENT_BYTES);
+        let latest = now + self.handler.0.worker.timeouts().body;
+        self.read_by.update(|time| (time.max(now) + needed).min(latest));
+    }
+}
+
+/// Runs each stream, and resets one whose client opens no window for its answer.
+impl<Stream: Future + 'static> hyper::rt::Executor<Stream> for Streams {
+    fn execute(&self, stream: Stream) {
+        let shared = self.0.clone();
+        tokio::task::spawn_local(async move {
+            let mut stream = pin!(stream);
+            let (mut stall, mut awaits_window) = (Silence::default(), false);
+            poll_fn(|cx| {
+                shared.answer_was_ready.set(None);
+                if stream.as_mut().poll(cx).is_ready() {
+                    return Poll::Ready(());
+                }
+                // hyper polls an answer again as soon as it has been able to send the last piece.
+                if let Some(was_ready) = shared.answer_was_ready.get() {
+                    awaits_window = was_ready;
+                    stall.progress();
+                }
+                match awaits_window {
+                    true => stall.poll_exceeds(shared.handler.0.worker.timeouts().body, cx),
+                    false => Poll::Pending,
+                }
+            })
+            .await;
+        });
+    }
+}
+
+impl Service<Request<Incoming>> for Streams {
+    type Response = Response<Pieces>;
+    type Error = Infallible;
+    type Future = AnsweringInPieces;
+
+    fn call(&self, request: Request<Incoming>) -> Self::Future {
+        AnsweringInPieces(self.0.handler.call(request), self.clone())
+    }
+}
+
+pub struct AnsweringInPieces(Answering, Streams);
+
+impl Future for AnsweringInPieces {
+    type Output = Result<Response<Pieces>, Infallible>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let Ok(response) = ready!(Pin::new(&mut self.0).poll(cx));
+        let shared = self.1.0.clone();
+        Poll::Ready(Ok(response.map(|body| Pieces { body, rest: Bytes::new(), shared })))
+    }
+}
+
+pub struct Pieces {
+    body: AnswerBody,
+    rest: Bytes,
+    shared: Rc<Shared>,
+}
+
+struct Piece {
+    bytes: Bytes,
+    _unsent: Arc<()>,
+}
+
+impl Body for Pieces {
+    type Data = Bytes;
+    type Error = Fault;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Fault>>> {
+        let polled = match self.rest.is_empty() {
+            true => Pin::new(&mut self.body).poll_frame(cx),
+            false => Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut self.rest))))),
+        };
+        self.shared.answer_was_ready.set(Some(polled.is_ready()));
+        polled.map_ok(|frame| {
+            frame.map_data(|mut bytes| {
+                self.rest = bytes.split_off(bytes.len().min(MAX_PIECE));
+                self.shared.allow_for_reading(bytes.len());
+                Bytes::from_owner(Piece { bytes, _unsent: self.shared.unsent.clone() })
+            })
+        })
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.rest.is_empty() && self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        let size = self.body.size_hint().exact();
+        size.map_or_else(SizeHint::new, |size| SizeHint::with_exact(size + self.rest.len() as u64))
+    }
+}
+
+impl AsRef<[u8]> for Piece {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}

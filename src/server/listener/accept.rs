@@ -1,0 +1,150 @@
+//! Accepts connections on the first worker, and deals them to whichever has the fewest.
+
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::oneshot;
+
+use crate::instance::Instance;
+use crate::proxy::default_max_connections;
+use crate::runtime::{Message, Worker};
+use crate::telemetry::Throttle;
+use crate::time::clock;
+
+const BACK_OFF: Duration = Duration::from_millis(50);
+
+/// The supervisor's hold on one accepting socket.
+pub struct Acceptor(oneshot::Sender<oneshot::Sender<()>>);
+
+/// A socket for a worker to accept on.
+pub struct Assignment {
+    socket: std::net::TcpListener,
+    address: SocketAddr,
+    stop: oneshot::Receiver<oneshot::Sender<()>>,
+}
+
+/// The two ends of a client's connection, and its place in a worker's count.
+pub struct Arrival {
+    pub peer: SocketAddr,
+    /// With the port as the configuration has it.
+    pub local: SocketAddr,
+    instance: Arc<Instance>,
+    worker: usize,
+}
+
+impl Acceptor {
+    pub fn new(socket: std::net::TcpListener, address: SocketAddr) -> (Self, Assignment) {
+        let (sender, stop) = oneshot::channel();
+        (Self(sender), Assignment { socket, address, stop })
+    }
+
+    /// Returns when the socket is closed.
+    pub async fn stop(self) {
+        let (closed, wait) = oneshot::channel();
+        let _ = self.0.send(closed);
+        let _ = wait.await;
+    }
+}
+
+impl Drop for Arrival {
+    fn drop(&mut self) {
+        self.instance.connections[self.worker].fetch_sub(1, Relaxed);
+    }
+}
+
+pub async fn run(worker: Rc<Worker>, Assignment { socket, address, mut stop }: Assignment) {
+    let listener = match TcpListener::from_std(socket) {
+        Ok(listener) => listener,
+        Err(error) => return tracing::error!("cannot accept on {address}: {error}"),
+    };
+    let mut dealer = Dealer { worker, address, turn: 0 };
+    let _closed = loop {
+        let (stream, peer) = tokio::select! {
+            biased;
+            closed = &mut stop => break closed,
+            accepted = accept(&listener) => accepted,
+        };
+        let closed = tokio::select! {
+            biased;
+            () = wait_for_room(&dealer.worker) => None,
+            closed = &mut stop => Some(closed),
+        };
+        dealer.deal(stream, peer);
+        if let Some(closed) = closed {
+            break closed;
+        }
+    };
+    // Closing would reset the connections that the kernel has completed already.
+    let Ok(listener) = listener.into_std() else { return };
+    for (stream, peer) in std::iter::from_fn(|| listener.accept().ok()).take(4096) {
+        if let Ok(stream) = stream.set_nonblocking(true).and_then(|()| TcpStream::from_std(stream))
+        {
+            dealer.deal(stream, peer);
+        }
+    }
+}
+
+async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
+    static COMPLAINTS: Throttle = Throttle::new();
+    loop {
+        match listener.accept().await {
+            Ok(accepted) => return accepted,
+            Err(error) if error.kind() == std::io::ErrorKind::ConnectionAborted => {}
+            Err(error) => {
+                if COMPLAINTS.allows(clock::now().steady) {
+                    tracing::warn!("cannot accept a connection, so backing off: {error}");
+                }
+                tokio::time::sleep(BACK_OFF).await;
+            }
+        }
+    }
+}
+
+/// At `max_connections`, newcomers wait in the kernel's queue.
+async fn wait_for_room(worker: &Worker) {
+    static COMPLAINTS: Throttle = Throttle::new();
+    loop {
+        let most = worker.generation().config.settings.max_connections;
+        let most = most.unwrap_or_else(default_max_connections);
+        if worker.instance.open_connections() < most {
+            return;
+        }
+        if COMPLAINTS.allows(clock::now().steady) {
+            tracing::warn!(max_connections = most, "new connections wait until others close");
+        }
+        tokio::time::sleep(BACK_OFF / 10).await;
+    }
+}
+
+struct Dealer {
+    worker: Rc<Worker>,
+    address: SocketAddr,
+    turn: usize,
+}
+
+impl Dealer {
+    fn deal(&mut self, stream: TcpStream, peer: SocketAddr) {
+        let mut local = self.address;
+        if local.ip().is_unspecified() {
+            let Ok(actual) = stream.local_addr() else { return };
+            local.set_ip(actual.ip());
+        }
+        let instance = self.worker.instance.clone();
+        let counts = &instance.connections;
+        self.turn = (self.turn + 1) % counts.len();
+        let from_turn = (self.turn..counts.len()).chain(0..self.turn);
+        let chosen = from_turn.min_by_key(|index| counts[*index].load(Relaxed)).unwrap_or(0);
+        counts[chosen].fetch_add(1, Relaxed);
+
+        let arrival = Arrival { peer, local, instance, worker: chosen };
+        if chosen == self.worker.index {
+            self.worker.serve(stream, arrival);
+        } else if let Ok(stream) = stream.into_std() {
+            let _ = self.worker.inboxes[chosen].send(Message::Serve(stream, arrival));
+        }
+    }
+}
