@@ -5,7 +5,7 @@ ARG RUNTIME_IMAGE=debian:bookworm-slim
 FROM ${BUILD_IMAGE} AS build
 WORKDIR /build
 COPY Cargo.toml Cargo.lock ./
-# Cargo refuses a manifest whose bench targets are missing.
+# The benchmarks are not built, but Cargo fails if the files that Cargo.toml names are missing.
 COPY benches benches
 COPY src src
 RUN cargo build --release --locked --bin tidegate && mkdir state

@@ -7,7 +7,7 @@ x-proxy: &proxy
     TIDEGATE_ADMIN_TOKEN: ${TIDEGATE_ADMIN_TOKEN:?put it in docker/.env, as docs/deployment.md shows}
     REDIS_SECRET: ${REDIS_SECRET:?put it in docker/.env, as docs/deployment.md shows}
   volumes:
-    # A directory, because a mounted file goes stale when an editor replaces it.
+    # Mount the directory: with a mounted file, the container misses edits that replace the file.
     - ./tidegate:/etc/tidegate:ro
   read_only: true
   cap_drop: [ALL]
@@ -32,7 +32,8 @@ services:
 
   redis:
     image: redis:7-alpine
-    # Quotas outlive a restart, and a full Redis is a failure rather than a silent reset.
+    # appendonly keeps quotas across a restart. With noeviction, a full Redis returns errors
+    # instead of dropping keys, which would reset their limits unnoticed.
     command: redis-server --appendonly yes --maxmemory 256mb --maxmemory-policy noeviction
     volumes: ["redis:/data"]
     healthcheck:

@@ -1,4 +1,4 @@
-# An alert with two levels has one name, and both fire above the higher threshold.
+# An alert's warning and critical levels share one name. Above the critical threshold, both fire.
 # `promtool test rules alerts.test.yml` tests these.
 groups:
   - name: tidegate
