@@ -9,7 +9,7 @@ use rustix::thread::{CpuSet, sched_setaffinity};
 use tidegate::config::{Config, Flags, Source};
 use tidegate::limit::Moment;
 use tidegate::limiter::Limiter;
-use tidegate::request::Facts;
+use tidegate::request::RequestInfo;
 use tidegate::store::HashKey;
 use tidegate::time::clock;
 
@@ -35,14 +35,14 @@ impl Gate {
     fn time(&self, count: u64, key: impl Fn(u64) -> u32) -> Duration {
         let (head, ()) = http::Request::new(()).into_parts();
         let local = SocketAddr::from((Ipv4Addr::LOCALHOST, 80));
-        let mut facts =
-            Facts::new(&head, local.ip(), Some(0), &self.config.callers).expect("it is valid");
-        let route = self.config.tree.route(local, &facts).expect("the host takes any name");
+        let mut info = RequestInfo::new(&head, local.ip(), Some(0), &self.config.callers)
+            .expect("it is valid");
+        let route = self.config.tree.route(local, &info).expect("the host takes any name");
         let (started, start) = (Instant::now(), clock::now().steady);
         for number in 0..count {
-            facts.client = Ipv4Addr::from_bits(black_box(key(number))).into();
+            info.client = Ipv4Addr::from_bits(black_box(key(number))).into();
             let mut decision = self.limiter.decision(Moment::at(start + number / 16));
-            decision.claim(&route, &facts).expect("an address is always there");
+            decision.claim(&route, &info).expect("an address is always there");
             decision.decide_here();
             assert!(decision.admitted);
         }

@@ -23,7 +23,7 @@ libfuzzer_sys::fuzz_target!(|line: &[u8]| {
     for logged in &record.rules {
         assert!(CONFIG.tree.rules[logged.rule].policy.plans.all.len() > logged.plan as usize);
     }
-    let reread = |line: &[u8]| Record::parse(line, &WANTED).map(|record| facts(&record));
+    let reread = |line: &[u8]| Record::parse(line, &WANTED).map(|record| info(&record));
 
     if line.starts_with(b"{") {
         // Neither spacing nor the order of fields means anything.
@@ -48,10 +48,10 @@ libfuzzer_sys::fuzz_target!(|line: &[u8]| {
             escaped(target.to_string().as_bytes()),
             record.status,
         );
-        assert_eq!(reread(written.as_bytes()), Ok(facts(&record)), "{written}");
+        assert_eq!(reread(written.as_bytes()), Ok(info(&record)), "{written}");
     }
 });
 
-fn facts(Record { arrival, client, request, status, duration, .. }: &Record) -> String {
+fn info(Record { arrival, client, request, status, duration, .. }: &Record) -> String {
     format!("{arrival} {client} {request:?} {status} {duration:?}")
 }

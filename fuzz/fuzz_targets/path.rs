@@ -1,7 +1,7 @@
 //! Any text as a request's path.
 #![no_main]
 
-use tidegate::request::path::{Path, Reading, resolve_dot_segments, strip_segments};
+use tidegate::request::path::{Interpretation, Path, resolve_dot_segments, strip_segments};
 
 libfuzzer_sys::fuzz_target!(|rest: &str| {
     let raw = format!("/{rest}");
@@ -11,11 +11,11 @@ libfuzzer_sys::fuzz_target!(|rest: &str| {
 
     let Ok(path) = Path::read(&resolved) else { return };
     // A match keeps a bit for each reading.
-    assert!(path.readings().count() <= 8);
-    for reading in path.readings() {
-        assert!(path.segments(reading).all(|segment| !matches!(segment, b"" | b"." | b"..")));
-        let joined = path.segments(reading).collect::<Vec<_>>().join(&b'/');
-        assert_eq!(path.text(reading), [b"/", &joined[..]].concat());
+    assert!(path.interpretations().count() <= 8);
+    for interpretation in path.interpretations() {
+        assert!(path.segments(interpretation).all(|segment| !matches!(segment, b"" | b"." | b"..")));
+        let joined = path.segments(interpretation).collect::<Vec<_>>().join(&b'/');
+        assert_eq!(path.text(interpretation), [b"/", &joined[..]].concat());
     }
 
     // Neither more slashes nor an encoded letter gets a request past a rule.
@@ -31,7 +31,7 @@ libfuzzer_sys::fuzz_target!(|rest: &str| {
 });
 
 fn normal_segments(raw: &str) -> Vec<Vec<u8>> {
-    Path::read(raw).expect(raw).segments(Reading::NORMAL).map(Vec::from).collect()
+    Path::read(raw).expect(raw).segments(Interpretation::NORMAL).map(Vec::from).collect()
 }
 
 /// Section 5.2.4, which works on the text and not on a list of segments.

@@ -8,10 +8,14 @@ use http::uri::Authority;
 use http::{HeaderMap, HeaderValue, StatusCode};
 use subtle::ConstantTimeEq;
 
-use super::response::{Answer, error};
+use super::response::{AdminResponse, error};
 
 /// `None` lets the request in.
-pub fn refusal(headers: &HeaderMap, token: Option<&str>, is_on_loopback: bool) -> Option<Answer> {
+pub fn refusal(
+    headers: &HeaderMap,
+    token: Option<&str>,
+    is_on_loopback: bool,
+) -> Option<AdminResponse> {
     let host = headers.get(HOST).and_then(|host| host.to_str().ok()).unwrap_or_default();
     let is_own = |origin: &HeaderValue| {
         let authority = origin.to_str().ok().and_then(|origin| origin.split_once("://"));
@@ -33,14 +37,14 @@ pub fn refusal(headers: &HeaderMap, token: Option<&str>, is_on_loopback: bool) -
             if !presented_token(headers)
                 .is_some_and(|presented| is_same(&presented, token.as_bytes())) =>
         {
-            let mut answer = error(
+            let mut response = error(
                 StatusCode::UNAUTHORIZED,
                 "give the admin token: with --token, as a bearer token, or as a password",
             );
-            answer
+            response
                 .headers_mut()
                 .insert(WWW_AUTHENTICATE, HeaderValue::from_static("Basic realm=\"Tidegate\""));
-            Some(answer)
+            Some(response)
         }
         _ => None,
     }

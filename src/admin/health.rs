@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use crate::instance::Instance;
 
 pub fn report(instance: &Instance) -> (StatusCode, Value) {
-    let reasons = instance.generation.load().troubles();
+    let reasons = instance.generation.load().problems();
     let (code, status) = if instance.draining.load(Relaxed) {
         (StatusCode::SERVICE_UNAVAILABLE, "draining")
     } else if reasons.is_empty() {

@@ -8,28 +8,33 @@ use hyper::body::Incoming;
 use serde_json::{Map, Value, json};
 
 use super::overview;
-use super::response::{Answer, error, json_answer};
+use super::response::{AdminResponse, error, json_response};
 use crate::config::parse_duration;
 use crate::config::syntax::decode;
 use crate::instance::Generation;
 use crate::limit::{Micros, SECOND, Verdict, whole_seconds};
-use crate::limiter::{Intervention, KeyReport, ManualError, NamedKey};
+use crate::limiter::{KeyAction, KeyActionError, KeyReport, NamedKey};
 use crate::rules::Rule;
 use crate::time::clock;
 
 const MAX_BODY: usize = 64 << 10;
-const BODY_PATIENCE: Duration = Duration::from_secs(10);
+const BODY_TIMEOUT: Duration = Duration::from_secs(10);
 /// For a rule with no `ban` of its own.
 const DEFAULT_BAN: Micros = 3600 * SECOND;
 const LONGEST_BAN: Micros = 3660 * 86_400 * SECOND;
 const FIELDS: [&str; 5] = ["key", "hash", "variable", "tier", "duration"];
 
 type Fields = Map<String, Value>;
-type Refusal = (StatusCode, String);
+type ApiError = (StatusCode, String);
 
-pub async fn handle(generation: &Generation, rule: &str, action: &str, body: Incoming) -> Answer {
+pub async fn handle(
+    generation: &Generation,
+    rule: &str,
+    action: &str,
+    body: Incoming,
+) -> AdminResponse {
     match act(generation, rule, action, body).await {
-        Ok(report) => json_answer(StatusCode::OK, &report),
+        Ok(report) => json_response(StatusCode::OK, &report),
         Err((status, reason)) => error(status, &reason),
     }
 }
@@ -39,7 +44,7 @@ async fn act(
     name: &str,
     action: &str,
     body: Incoming,
-) -> Result<Value, Refusal> {
+) -> Result<Value, ApiError> {
     let fields = read_fields(body).await;
     let name = percent_encoding::percent_decode_str(name).decode_utf8_lossy();
     let found = generation.limiter.rules().find(|(rule, _)| rule.name == name);
@@ -49,17 +54,17 @@ async fn act(
             format!("no rule is named {name:?}; `tidegate status` and /api/rules list them"),
         )
     })?;
-    let intervention = match action {
-        "lookup" => Intervention::Lookup,
-        "reset" => Intervention::Reset,
-        "unban" => Intervention::Unban,
-        "ban" if rule.policy.terms.dry_run => {
+    let key_action = match action {
+        "lookup" => KeyAction::Lookup,
+        "reset" => KeyAction::Reset,
+        "unban" => KeyAction::Unban,
+        "ban" if rule.policy.options.dry_run => {
             return Err((
                 StatusCode::CONFLICT,
                 "this rule is a dry run, so a ban would refuse nothing".into(),
             ));
         }
-        "ban" => Intervention::Ban(ban_length(fields.as_ref().map_err(Clone::clone)?, rule)?),
+        "ban" => KeyAction::Ban(ban_length(fields.as_ref().map_err(Clone::clone)?, rule)?),
         _ => {
             return Err((
                 StatusCode::NOT_FOUND,
@@ -69,31 +74,29 @@ async fn act(
     };
     let fields = fields?;
     let subject = (&named_key(&fields)?, text(&fields, "tier")?);
-    let report = generation
-        .limiter
-        .intervene(state, &generation.config.callers, subject, intervention)
-        .await;
+    let report =
+        generation.limiter.intervene(state, &generation.config.callers, subject, key_action).await;
     let report = report.map_err(|failure| match failure {
-        ManualError::BadKey(reason) => bad(reason),
-        ManualError::Unlimited => (StatusCode::CONFLICT, failure.to_string()),
-        ManualError::StoreDown | ManualError::DoneHereOnly => {
+        KeyActionError::BadKey(reason) => bad(reason),
+        KeyActionError::Unlimited => (StatusCode::CONFLICT, failure.to_string()),
+        KeyActionError::StoreDown | KeyActionError::DoneHereOnly => {
             (StatusCode::SERVICE_UNAVAILABLE, failure.to_string())
         }
     })?;
-    if matches!(intervention, Intervention::Ban(_)) && report.banned_for == 0 {
+    if matches!(key_action, KeyAction::Ban(_)) && report.banned_for == 0 {
         return Err((
             StatusCode::CONFLICT,
             "the rule holds as many bans as max_buckets allows".into(),
         ));
     }
-    if !matches!(intervention, Intervention::Lookup) {
+    if !matches!(key_action, KeyAction::Lookup) {
         tracing::info!(rule = rule.name, key = %report.key, action, "changed through the admin API");
     }
     Ok(describe(rule, &report))
 }
 
-async fn read_fields(body: Incoming) -> Result<Fields, Refusal> {
-    let bytes = match tokio::time::timeout(BODY_PATIENCE, Limited::new(body, MAX_BODY).collect())
+async fn read_fields(body: Incoming) -> Result<Fields, ApiError> {
+    let bytes = match tokio::time::timeout(BODY_TIMEOUT, Limited::new(body, MAX_BODY).collect())
         .await
     {
         Ok(Ok(body)) => body.to_bytes(),
@@ -118,7 +121,7 @@ async fn read_fields(body: Incoming) -> Result<Fields, Refusal> {
     }
 }
 
-fn named_key(fields: &Fields) -> Result<NamedKey, Refusal> {
+fn named_key(fields: &Fields) -> Result<NamedKey, ApiError> {
     let parts = match (fields.get("key"), text(fields, "hash")?) {
         (None, Some(hash)) => {
             return hash.parse().map(NamedKey::Hash).map_err(|()| bad("a hash is 24 hex digits"));
@@ -136,10 +139,10 @@ fn named_key(fields: &Fields) -> Result<NamedKey, Refusal> {
     Ok(NamedKey::Values { values, variable: text(fields, "variable")?.map(Into::into) })
 }
 
-fn ban_length(fields: &Fields, rule: &Rule) -> Result<Micros, Refusal> {
+fn ban_length(fields: &Fields, rule: &Rule) -> Result<Micros, ApiError> {
     let length = match fields.get("duration") {
         None | Some(Value::Null) => {
-            Some(rule.policy.terms.ban.map_or(DEFAULT_BAN, |ban| ban.first))
+            Some(rule.policy.options.ban.map_or(DEFAULT_BAN, |ban| ban.first))
         }
         Some(Value::String(text)) => parse_duration(text),
         Some(other) => parse_duration(&other.to_string()),
@@ -149,31 +152,31 @@ fn ban_length(fields: &Fields, rule: &Rule) -> Result<Micros, Refusal> {
         .ok_or_else(|| bad(r#"`duration` is seconds, or text like "10m", up to 3660d"#))
 }
 
-fn text<'f>(fields: &'f Fields, name: &str) -> Result<Option<&'f str>, Refusal> {
+fn text<'f>(fields: &'f Fields, name: &str) -> Result<Option<&'f str>, ApiError> {
     let value = fields.get(name).filter(|value| !value.is_null());
     value
         .map(|value| value.as_str().ok_or_else(|| bad(format!("`{name}` must be text"))))
         .transpose()
 }
 
-fn describe(rule: &Rule, KeyReport { key, plan, answer, banned_for }: &KeyReport) -> Value {
+fn describe(rule: &Rule, KeyReport { key, plan, result, banned_for }: &KeyReport) -> Value {
     let plan = &rule.policy.plans.all[*plan as usize];
     let left = |capacity: u64| {
-        if *banned_for > 0 { 0 } else { capacity.saturating_sub(answer.usage.used) }
+        if *banned_for > 0 { 0 } else { capacity.saturating_sub(result.usage.used) }
     };
     let mut report = overview::plan(plan, clock::now());
     report["rule"] = json!(rule.name);
     report["hash"] = json!(key.to_string());
-    report["used"] = json!(answer.usage.used);
+    report["used"] = json!(result.usage.used);
     report["remaining"] = json!(plan.limit.as_ref().map(|limit| left(limit.capacity())));
-    report["reset_seconds"] = json!(whole_seconds(answer.usage.reset));
+    report["reset_seconds"] = json!(whole_seconds(result.usage.reset));
     report["retry_after"] = json!(
-        matches!(answer.verdict, Verdict::Wait(_)).then(|| whole_seconds(answer.verdict.wait()))
+        matches!(result.verdict, Verdict::Wait(_)).then(|| whole_seconds(result.verdict.wait()))
     );
     report["banned_seconds"] = json!(whole_seconds(*banned_for));
     report
 }
 
-fn bad(reason: impl Into<String>) -> Refusal {
+fn bad(reason: impl Into<String>) -> ApiError {
     (StatusCode::BAD_REQUEST, reason.into())
 }

@@ -17,8 +17,8 @@ pub fn render(instance: &Instance) -> Value {
     let (_, health) = health::report(instance);
     let upstreams = generation.upstreams.statuses().into_iter();
     let stores = generation.store_stats().map(|(name, stats)| {
-        let trouble = stats.trouble();
-        json!({ "name": name, "up": trouble.is_none(), "errors": stats.errors.get(), "trouble": trouble.as_deref() })
+        let last_error = stats.last_error();
+        json!({ "name": name, "up": last_error.is_none(), "errors": stats.errors.get(), "trouble": last_error.as_deref() })
     });
     let [admitted, refused] = STATS.verdicts();
     json!({
@@ -52,7 +52,7 @@ fn rule(state: &RuleState, now: Moment) -> Value {
         "description": describe::headline(rule),
         "details": describe::details(rule),
         "key_parts": describe::key_parts(&policy.key),
-        "dry_run": policy.terms.dry_run,
+        "dry_run": policy.options.dry_run,
         "limits": policy.plans.all.iter().map(|each| plan(each, now)).collect::<Value>(),
         "counters": Map::from_iter(counters),
         "buckets": buckets.registry.bucket_count(),

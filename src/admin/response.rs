@@ -14,9 +14,13 @@ const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; c
 /// By this the commands tell the admin listener from a proxied upstream that answers in JSON.
 pub const SERVER_NAME: &str = "tidegate-admin";
 
-pub type Answer = Response<Full<Bytes>>;
+pub type AdminResponse = Response<Full<Bytes>>;
 
-pub fn answer(status: StatusCode, content_type: &'static str, body: impl Into<Bytes>) -> Answer {
+pub fn with_body(
+    status: StatusCode,
+    content_type: &'static str,
+    body: impl Into<Bytes>,
+) -> AdminResponse {
     let mut response = Response::new(Full::new(body.into()));
     *response.status_mut() = status;
     let headers = [
@@ -32,15 +36,15 @@ pub fn answer(status: StatusCode, content_type: &'static str, body: impl Into<By
     response
 }
 
-pub fn json_answer(status: StatusCode, body: &Value) -> Answer {
-    answer(status, "application/json", format!("{body}\n"))
+pub fn json_response(status: StatusCode, body: &Value) -> AdminResponse {
+    with_body(status, "application/json", format!("{body}\n"))
 }
 
-pub fn error(status: StatusCode, reason: &str) -> Answer {
-    json_answer(status, &json!({ "error": reason }))
+pub fn error(status: StatusCode, reason: &str) -> AdminResponse {
+    json_response(status, &json!({ "error": reason }))
 }
 
-pub fn wrong_method(allowed: &'static str) -> Answer {
+pub fn wrong_method(allowed: &'static str) -> AdminResponse {
     let mut response =
         error(StatusCode::METHOD_NOT_ALLOWED, &format!("this route takes {allowed}"));
     response.headers_mut().insert(ALLOW, HeaderValue::from_static(allowed));

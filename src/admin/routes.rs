@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::{Method, Request, StatusCode};
 use hyper::body::Incoming;
 
-use super::response::{Answer, answer, error, json_answer, wrong_method};
+use super::response::{AdminResponse, error, json_response, with_body, wrong_method};
 use super::{access, health, keys, metrics, overview};
 use crate::instance::Instance;
 use crate::telemetry::METRICS_CONTENT_TYPE;
@@ -14,7 +14,7 @@ pub async fn route(
     instance: Arc<Instance>,
     is_on_loopback: bool,
     request: Request<Incoming>,
-) -> Answer {
+) -> AdminResponse {
     let (head, body) = request.into_parts();
     let generation = instance.generation.load_full();
     let path = head.uri.path();
@@ -35,9 +35,9 @@ pub async fn route(
         (_, Some((rule, action))) => keys::handle(&generation, rule, action, body).await,
         ("/api/reload", _) => match instance.reload().await {
             Some(reload) if reload.errors.is_empty() => {
-                json_answer(StatusCode::OK, &reload.to_json())
+                json_response(StatusCode::OK, &reload.to_json())
             }
-            Some(reload) => json_answer(StatusCode::UNPROCESSABLE_ENTITY, &reload.to_json()),
+            Some(reload) => json_response(StatusCode::UNPROCESSABLE_ENTITY, &reload.to_json()),
             None => error(StatusCode::SERVICE_UNAVAILABLE, "the process is stopping"),
         },
         _ => {
@@ -45,7 +45,7 @@ pub async fn route(
                 (path.to_owned(), matches!(head.method, Method::GET | Method::HEAD));
             // With very many rules these take a while, and signals and sweeps must not wait.
             match tokio::task::spawn_blocking(move || read(&instance, &path)).await {
-                Ok(Some(answer)) if reads => answer,
+                Ok(Some(response)) if reads => response,
                 Ok(Some(_)) => wrong_method("GET, HEAD"),
                 _ => error(
                     StatusCode::NOT_FOUND,
@@ -56,19 +56,19 @@ pub async fn route(
     }
 }
 
-fn read(instance: &Instance, path: &str) -> Option<Answer> {
+fn read(instance: &Instance, path: &str) -> Option<AdminResponse> {
     let ok = StatusCode::OK;
     Some(match path {
-        "/metrics" => answer(ok, METRICS_CONTENT_TYPE, metrics::render(instance)),
+        "/metrics" => with_body(ok, METRICS_CONTENT_TYPE, metrics::render(instance)),
         "/health" => {
             let (status, report) = health::report(instance);
-            json_answer(status, &report)
+            json_response(status, &report)
         }
-        "/api/rules" => json_answer(ok, &overview::render(instance)),
-        "/" => answer(ok, "text/html; charset=utf-8", include_str!("page/index.html")),
-        "/status.css" => answer(ok, "text/css; charset=utf-8", include_str!("page/status.css")),
+        "/api/rules" => json_response(ok, &overview::render(instance)),
+        "/" => with_body(ok, "text/html; charset=utf-8", include_str!("page/index.html")),
+        "/status.css" => with_body(ok, "text/css; charset=utf-8", include_str!("page/status.css")),
         "/status.js" => {
-            answer(ok, "text/javascript; charset=utf-8", include_str!("page/status.js"))
+            with_body(ok, "text/javascript; charset=utf-8", include_str!("page/status.js"))
         }
         _ => return None,
     })

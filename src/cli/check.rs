@@ -66,7 +66,7 @@ fn print_host(out: &mut impl Write, config: &Config, host: &Host) -> io::Result<
                 .try_for_each(|line| writeln!(out, "{indent}    {line}"))?;
         }
         if let Some(action) = &scope.action {
-            writeln!(out, "{indent}{}", describe_action(action, &config.pools))?;
+            writeln!(out, "{indent}{}", describe_action(action, &config.balancers))?;
         }
     }
     writeln!(out)
@@ -100,6 +100,6 @@ fn scope_as_json(config: &Config, scope: &Scope, mut object: Value) -> Value {
         .map(|rule| json!({ "name": rule.name, "place": rule.place, "description": describe::headline(rule), "details": describe::details(rule) }))
         .collect();
     object["action"] =
-        scope.action.as_ref().map(|action| describe_action(action, &config.pools)).into();
+        scope.action.as_ref().map(|action| describe_action(action, &config.balancers)).into();
     object
 }

@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use super::common::{Additions, items, json_for_a_terminal, printable, text};
 use super::{Error, block_on};
 use crate::config::{Config, Origin, Source};
-use crate::request::{self, BadRequest, Facts};
+use crate::request::{self, BadRequest, RequestInfo};
 use crate::routing::{Claim, Route, describe_action};
 use crate::rules::{Rule, describe};
 use crate::store::HashKey;
@@ -57,7 +57,7 @@ impl Explain {
                 jwt.start(None).await;
                 Ok(())
             })?;
-            if let Some(cause) = jwt.trouble() {
+            if let Some(cause) = jwt.last_error() {
                 writeln!(
                     io::stderr(),
                     "tidegate: the JWKS cannot be fetched, so no token is valid: {cause}"
@@ -83,32 +83,32 @@ impl Explain {
             .map_or(peer, |header| header.client(peer, &head.headers));
         report["client"] = client.to_string().into();
         request::normalise(&mut head)?;
-        let mut facts = Facts::new(&head, client, content_length, &config.callers)?;
+        let mut info = RequestInfo::new(&head, client, content_length, &config.callers)?;
         let local = config.listener_for(
-            &facts.host,
+            &info.host,
             self.url.port_u16(),
             self.url.scheme_str() == Some("https"),
         );
-        let Some(route) = local.and_then(|local| config.tree.route(local, &facts)) else {
+        let Some(route) = local.and_then(|local| config.tree.route(local, &info)) else {
             report["error"] =
                 "no host is served under this name and port (404, if the port is open)".into();
             return Ok(());
         };
         if route.host.tls.as_ref().is_some_and(|tls| tls.client_ca.is_some()) {
-            facts.client_names = &self.client_name;
+            info.client_names = &self.client_name;
         }
         let paths = route.matches.iter().skip(1).map(|matched| route.scope(*matched).path.as_str());
         report["host"] = route.host.selectors.join(", ").into();
         report["locations"] = paths.collect();
         report["action"] = route
             .action()
-            .map_or("gets 404".into(), |action| describe_action(action, &config.pools))
+            .map_or("gets 404".into(), |action| describe_action(action, &config.balancers))
             .into();
-        if content_length.is_some_and(|length| length > route.max_body_size(&facts.path)) {
+        if content_length.is_some_and(|length| length > route.max_body_size(&info.path)) {
             report["error"] = "its body is larger than max_body_size, so it gets 413".into();
             return Ok(());
         }
-        (report["applies"], report["skipped"]) = rules(config, &route, &facts)?;
+        (report["applies"], report["skipped"]) = rules(config, &route, &info)?;
         Ok(())
     }
 
@@ -132,18 +132,18 @@ impl Explain {
 }
 
 /// Those that apply, and the host's others.
-fn rules(config: &Config, route: &Route, facts: &Facts) -> Result<(Value, Value), BadRequest> {
+fn rules(config: &Config, route: &Route, info: &RequestInfo) -> Result<(Value, Value), BadRequest> {
     let all = &config.tree.rules;
     let (mut applies, mut skipped, mut seen) = (Vec::new(), Vec::new(), Vec::new());
     let skip = |rule: &Rule, reason: String| json!({ "name": rule.name, "place": rule.place, "reason": reason });
     config.tree.claims(
         route,
-        facts,
+        info,
         |_| HashKey([0; 16]),
         |index, claim| {
             seen.push(index);
             match claim {
-                Ok(claim) => applies.push(describe(&all[index], claim, facts)),
+                Ok(claim) => applies.push(describe(&all[index], claim, info)),
                 Err(reason) => skipped.push(skip(&all[index], reason.to_string())),
             }
         },
@@ -157,18 +157,18 @@ fn rules(config: &Config, route: &Route, facts: &Facts) -> Result<(Value, Value)
     Ok((applies.into(), skipped.into()))
 }
 
-fn describe(rule: &Rule, claim: Claim, facts: &Facts) -> Value {
+fn describe(rule: &Rule, claim: Claim, info: &RequestInfo) -> Value {
     let plan = &rule.policy.plans.all[claim.plan as usize];
     json!({
         "name": rule.name,
         "place": rule.place,
-        "key": rule.policy.key.reveal(facts, claim.reading),
+        "key": rule.policy.key.reveal(info, claim.interpretation),
         "key_is": describe::key_variables(&rule.policy.key),
-        "tier": facts.identity().ok().map(|identity| identity.tier()),
+        "tier": info.identity().ok().map(|identity| identity.tier()),
         "plan": Some(&plan.label).filter(|label| !label.is_empty()),
         "limit": describe::plan(plan.limit.as_ref()),
         "cost": claim.cost,
-        "dry_run": rule.policy.terms.dry_run,
+        "dry_run": rule.policy.options.dry_run,
     })
 }
 

@@ -48,11 +48,11 @@ impl OneKey {
         }
         let path =
             format!("/api/rules/{}/{action}", utf8_percent_encode(&self.rule, NON_ALPHANUMERIC));
-        self.client.report(&path, Some(body), standing).map(drop)
+        self.client.report(&path, Some(body), rate_limit_headers).map(drop)
     }
 }
 
-fn standing(report: &Value) -> Vec<String> {
+fn rate_limit_headers(report: &Value) -> Vec<String> {
     let time = |name| {
         report[name]
             .as_u64()

@@ -9,7 +9,9 @@ use super::common::Additions;
 use super::{Error, print_problems};
 use crate::config::{Origin, Source};
 use crate::replay::report::Report;
-use crate::replay::{Engine, Feeding, HostFinder, Merge, Reorder, Wanted, in_order, input, report};
+use crate::replay::{
+    Coverage, Engine, HostFinder, Merge, Reorder, Wanted, in_order, input, report,
+};
 
 #[derive(Args)]
 pub struct Replay {
@@ -40,16 +42,16 @@ impl Replay {
         let source = Source { origin: Origin::File(self.config), flags: self.additions.into() };
         let mut config = source.load().map_err(Error::Config)?;
         print_problems(&config.warnings);
-        let feeding = Feeding::take_over(&mut config)?;
+        let coverage = Coverage::take_over(&mut config)?;
         let hosts = HostFinder::new(&config, self.host.as_deref())?;
-        let mut engine = Engine::new(&config, &feeding, hosts, self.max_keys);
+        let mut engine = Engine::new(&config, &coverage, hosts, self.max_keys);
 
         let (inputs, progress) = input::open_all(&self.logs)?;
         let mut merge = Merge::new(inputs, Wanted::new(&config));
         in_order(&mut merge, Reorder::new(self.reorder), |record| engine.replay(record))?;
         progress.finish_and_clear();
 
-        let report = Report::new(&config, &feeding, engine.finish(), merge.troubles);
+        let report = Report::new(&config, &coverage, engine.finish(), merge.errors);
         let mut out = io::BufWriter::new(io::stdout().lock());
         match self.json {
             true => report.write_json(&mut out)?,

@@ -14,7 +14,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use crate::proxy::{PoolSpec, Target};
+use crate::proxy::{BalancerSpec, Target};
 use crate::request::caller::Callers;
 use crate::routing::Tree;
 pub use host::overlap;
@@ -32,7 +32,7 @@ pub struct Config {
     pub tls_ports: HashMap<u16, usize>,
     pub tree: Arc<Tree>,
     /// One for each `proxy` directive.
-    pub pools: Vec<PoolSpec>,
+    pub balancers: Vec<BalancerSpec>,
     pub warnings: Vec<Problem>,
 }
 

@@ -125,7 +125,7 @@ fn a_range_has_one_override_however_it_is_written() {
 fn only_names_that_were_typed_in_braces_are_variables() {
     let body = "{{1}} }} {{env.T}}{{limit}}{{env.T}} {{a }b}}}";
     let config = sealed(&host(&format!("rate_limit {{ rate 1; deny_body \"{body}\" }}"))).unwrap();
-    let template = &config.tree.rules[0].policy.denial.body.as_ref().unwrap().template;
+    let template = &config.tree.rules[0].policy.refusal.body.as_ref().unwrap().template;
     let text = |text: &str| Piece::Text(text.into());
     assert_eq!(template.0, [text("{{1}} }} {{uri}}"), Piece::Limit, text("{{uri}} {{a }b}}}")]);
 }

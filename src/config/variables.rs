@@ -27,7 +27,7 @@ const OF_A_REFUSAL: [(&str, Piece); 4] = [
 
 /// What can be read where a directive stands.
 #[derive(Clone, Copy, Default)]
-pub struct Vocabulary<'a> {
+pub struct VariableScope<'a> {
     /// The path of the location.
     pub segments: &'a [Segment],
     pub has_api_keys: bool,
@@ -35,7 +35,7 @@ pub struct Vocabulary<'a> {
     pub in_refusal: bool,
 }
 
-impl Vocabulary<'_> {
+impl VariableScope<'_> {
     pub fn variable(self, value: Value) -> Option<Variable> {
         self.named(value.text(), value)
     }

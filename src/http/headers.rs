@@ -121,7 +121,7 @@ pub struct Hop<'a> {
     pub opens_websocket: bool,
 }
 
-pub fn tell_upstream(headers: &mut HeaderMap, hop: &Hop) {
+pub fn set_forwarded_headers(headers: &mut HeaderMap, hop: &Hop) {
     remove_where(headers, |name| {
         if !name.as_str().starts_with('x') && name != FORWARDED && hop.address_header.is_none() {
             return false;

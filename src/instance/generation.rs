@@ -34,7 +34,7 @@ impl Generation {
         if let Some(jwt) = &config.callers.jwt {
             jwt.start(None).await;
         }
-        let upstreams = Upstreams::start(&config.pools, &Upstreams::default()).await;
+        let upstreams = Upstreams::start(&config.balancers, &Upstreams::default()).await;
         Ok(Self { config, limiter, upstreams, stores, state_file })
     }
 
@@ -47,7 +47,7 @@ impl Generation {
         if let Some(jwt) = &config.callers.jwt {
             jwt.start(self.config.callers.jwt.as_ref()).await;
         }
-        let upstreams = Upstreams::start(&config.pools, &self.upstreams).await;
+        let upstreams = Upstreams::start(&config.balancers, &self.upstreams).await;
         let limiter = self.limiter.reloaded(config.tree.clone(), &stores);
         if let Some(file) = self.state_file.clone() {
             let registries = limiter.lasting_registries();
@@ -75,16 +75,16 @@ impl Generation {
     }
 
     /// What is wrong, though the process goes on serving.
-    pub fn troubles(&self) -> Vec<String> {
+    pub fn problems(&self) -> Vec<String> {
         let down = self.upstreams.statuses().into_iter().filter(|(_, status)| !status.is_up);
-        let mut troubles: Vec<_> = down.map(|(url, _)| format!("upstream {url} is down")).collect();
-        troubles.extend(self.stores.iter().flatten().filter_map(|store| store.trouble()));
-        let unwritten = self.state_file.as_ref().and_then(|file| file.stats.trouble());
-        troubles
+        let mut problems: Vec<_> = down.map(|(url, _)| format!("upstream {url} is down")).collect();
+        problems.extend(self.stores.iter().flatten().filter_map(|store| store.last_error()));
+        let unwritten = self.state_file.as_ref().and_then(|file| file.stats.last_error());
+        problems
             .extend(unwritten.map(|cause| format!("the state file cannot be written: {cause}")));
-        let unfetched = self.config.callers.jwt.as_ref().and_then(|jwt| jwt.trouble());
-        troubles.extend(unfetched.map(|cause| format!("the JWKS cannot be fetched: {cause}")));
-        troubles
+        let unfetched = self.config.callers.jwt.as_ref().and_then(|jwt| jwt.last_error());
+        problems.extend(unfetched.map(|cause| format!("the JWKS cannot be fetched: {cause}")));
+        problems
     }
 }
 

@@ -11,15 +11,15 @@ use std::task::{Context, Poll};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
-const MAX_GATHERED: usize = 8 << 10;
+const MAX_COALESCED: usize = 8 << 10;
 
 thread_local! {
-    static GATHERED: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+    static COALESCED: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
 }
 
-pub struct Gathering(pub TcpStream);
+pub struct CoalescedTcp(pub TcpStream);
 
-impl AsyncRead for Gathering {
+impl AsyncRead for CoalescedTcp {
     #[inline]
     fn poll_read(
         mut self: Pin<&mut Self>,
@@ -30,7 +30,7 @@ impl AsyncRead for Gathering {
     }
 }
 
-impl AsyncWrite for Gathering {
+impl AsyncWrite for CoalescedTcp {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -46,13 +46,13 @@ impl AsyncWrite for Gathering {
     ) -> Poll<io::Result<usize>> {
         match slices {
             [only] => self.poll_write(cx, only),
-            _ if slices.iter().map(|slice| slice.len()).sum::<usize>() > MAX_GATHERED => {
+            _ if slices.iter().map(|slice| slice.len()).sum::<usize>() > MAX_COALESCED => {
                 Pin::new(&mut self.0).poll_write_vectored(cx, slices)
             }
-            _ => GATHERED.with_borrow_mut(|gathered| {
-                gathered.clear();
-                slices.iter().for_each(|slice| gathered.extend_from_slice(slice));
-                self.poll_write(cx, gathered)
+            _ => COALESCED.with_borrow_mut(|coalesced| {
+                coalesced.clear();
+                slices.iter().for_each(|slice| coalesced.extend_from_slice(slice));
+                self.poll_write(cx, coalesced)
             }),
         }
     }

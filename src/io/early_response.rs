@@ -13,14 +13,14 @@ pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
 
 impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
 
-pub struct Forgiving {
+pub struct EarlyResponseIo {
     stream: Box<dyn Stream>,
     /// The first write's failure, which the kernel tells only once.
     failure: Option<ErrorKind>,
     is_read_out: bool,
 }
 
-impl Forgiving {
+impl EarlyResponseIo {
     pub fn new(stream: Box<dyn Stream>) -> Self {
         Self { stream, failure: None, is_read_out: false }
     }
@@ -38,7 +38,7 @@ impl Forgiving {
     }
 }
 
-impl AsyncRead for Forgiving {
+impl AsyncRead for EarlyResponseIo {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -55,7 +55,7 @@ impl AsyncRead for Forgiving {
     }
 }
 
-impl AsyncWrite for Forgiving {
+impl AsyncWrite for EarlyResponseIo {
     fn poll_write(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,

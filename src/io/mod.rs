@@ -5,7 +5,7 @@ mod cork;
 mod early_response;
 mod timer;
 
-pub use coalesce::Gathering;
+pub use coalesce::CoalescedTcp;
 pub use cork::Corked;
-pub use early_response::{Forgiving, Stream};
-pub use timer::{Silence, Timer};
+pub use early_response::{EarlyResponseIo, Stream};
+pub use timer::{IdleTimer, Timer};

@@ -52,12 +52,12 @@ impl Drop for Timer {
 
 /// Measures how long something has made no progress.
 #[derive(Default)]
-pub struct Silence {
+pub struct IdleTimer {
     timer: Timer,
     since: Option<Instant>,
 }
 
-impl Silence {
+impl IdleTimer {
     pub fn progress(&mut self) {
         self.since = None;
     }

@@ -3,7 +3,7 @@
 use super::Micros;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct BanTerms {
+pub struct BanOptions {
     pub first: Micros,
     /// Repeats double up to this, and a ban is held against its key for this long after it ends.
     pub max: Option<Micros>,
@@ -21,7 +21,7 @@ impl Ban {
     }
 }
 
-impl BanTerms {
+impl BanOptions {
     /// The ban for an offence at `now`. One that is still running is not extended.
     pub fn after(&self, last: Ban, now: Micros) -> Ban {
         let length = match self.max {

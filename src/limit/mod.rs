@@ -8,7 +8,7 @@ mod sliding_window;
 mod token_bucket;
 mod window;
 
-pub use ban::{Ban, BanTerms};
+pub use ban::{Ban, BanOptions};
 pub use calendar::{Calendar, Period};
 use sliding_window::SlidingLog;
 use token_bucket::TokenBucket;

@@ -174,10 +174,10 @@ fn a_monthly_quota_spent_on_the_first_lasts_to_the_month_end() {
 
 #[test]
 fn a_ban_doubles_up_to_its_max_and_is_then_forgotten() {
-    let terms = BanTerms { first: 10, max: Some(35) };
+    let options = BanOptions { first: 10, max: Some(35) };
     let mut ban = Ban::default();
     for (now, length) in [(100, 10), (105, 10), (110, 20), (130, 35), (165, 35), (235, 10)] {
-        ban = terms.after(ban, now);
+        ban = options.after(ban, now);
         assert_eq!(ban.length, length, "at {now}");
     }
 }

@@ -12,7 +12,7 @@ use crate::request::{Value, Variable};
 use crate::rules::{Key, Part, Plans, describe};
 use crate::store::redis::script::{Call, Operation, Reply};
 use crate::store::redis::{OnFailure, Redis, script};
-use crate::store::{Answer, KeyHash, Terms};
+use crate::store::{ChargeResult, KeyHash, RuleOptions};
 use crate::time::clock;
 
 /// A key as an operator names it.
@@ -26,7 +26,7 @@ pub enum NamedKey {
 }
 
 #[derive(Clone, Copy)]
-pub enum Intervention {
+pub enum KeyAction {
     Lookup,
     /// Forgets what was used, and any ban. Slots stay with the requests that hold them.
     Reset,
@@ -38,12 +38,12 @@ pub enum Intervention {
 pub struct KeyReport {
     pub key: KeyHash,
     pub plan: u32,
-    pub answer: Answer,
+    pub result: ChargeResult,
     pub banned_for: Micros,
 }
 
 #[derive(Debug, thiserror::Error)]
-pub enum ManualError {
+pub enum KeyActionError {
     #[error("{0}")]
     BadKey(String),
     #[error("the rule's store is failing, so it is not known whether this was done")]
@@ -61,8 +61,8 @@ impl Limiter {
         state: &RuleState,
         callers: &Callers,
         (named, tier): (&NamedKey, Option<&str>),
-        intervention: Intervention,
-    ) -> Result<KeyReport, ManualError> {
+        key_action: KeyAction,
+    ) -> Result<KeyReport, KeyActionError> {
         let plans = &state.rule().policy.plans;
         let (key, overridden, evident_tier) = match named {
             NamedKey::Hash(key) => {
@@ -81,39 +81,39 @@ impl Limiter {
             }
             NamedKey::Values { values, variable } => self
                 .resolve(state, callers, values, variable.as_deref())
-                .map_err(ManualError::BadKey)?,
+                .map_err(KeyActionError::BadKey)?,
         };
         let of_tier =
             tier.or(evident_tier).and_then(|tier| plans.tiers.get(&tier.to_lowercase()).copied());
         let plan = overridden.or(of_tier).unwrap_or(Plans::OWN);
         let limit = plans.limit(plan).unwrap_or(&state.rule().policy.retention.slowest);
 
-        if plans.limit(plan).is_none() && matches!(intervention, Intervention::Ban(_)) {
-            return Err(ManualError::Unlimited);
+        if plans.limit(plan).is_none() && matches!(key_action, KeyAction::Ban(_)) {
+            return Err(KeyActionError::Unlimited);
         }
 
         let shared = match &state.store {
-            Some(store) => Some((store, state.intervene_in(store, key, limit, intervention).await)),
+            Some(store) => Some((store, state.intervene_in(store, key, limit, key_action).await)),
             None => None,
         };
-        let changes = !matches!(intervention, Intervention::Lookup);
+        let changes = !matches!(key_action, KeyAction::Lookup);
         if changes {
             state.forget_refusals();
         }
-        let here = || state.intervene_here(key, limit, intervention);
-        let (answer, banned_for) = match shared {
+        let here = || state.intervene_here(key, limit, key_action);
+        let (result, banned_for) = match shared {
             None => here(),
             Some((_, Some(reply))) => {
                 here();
-                (reply.answer, reply.banned_for)
+                (reply.result, reply.banned_for)
             }
             Some((store, None)) if changes && store.spec.on_failure == OnFailure::Local => {
                 here();
-                return Err(ManualError::DoneHereOnly);
+                return Err(KeyActionError::DoneHereOnly);
             }
-            Some((_, None)) => return Err(ManualError::StoreDown),
+            Some((_, None)) => return Err(KeyActionError::StoreDown),
         };
-        Ok(KeyReport { key, plan, answer, banned_for })
+        Ok(KeyReport { key, plan, result, banned_for })
     }
 
     /// The key's hash, its override, and the tier of the caller that it names.
@@ -192,15 +192,15 @@ impl RuleState {
         &self,
         key: KeyHash,
         limit: &Limit,
-        intervention: Intervention,
-    ) -> (Answer, Micros) {
+        key_action: KeyAction,
+    ) -> (ChargeResult, Micros) {
         let (buckets, now) = (&self.buckets, clock::now());
-        match intervention {
-            Intervention::Lookup => {}
-            Intervention::Ban(length) => buckets.copy_ban(key, length, now),
-            Intervention::Unban | Intervention::Reset => buckets.copy_ban(key, 0, now),
+        match key_action {
+            KeyAction::Lookup => {}
+            KeyAction::Ban(length) => buckets.copy_ban(key, length, now),
+            KeyAction::Unban | KeyAction::Reset => buckets.copy_ban(key, 0, now),
         }
-        if matches!(intervention, Intervention::Reset) && !self.rule().policy.holds_slots() {
+        if matches!(key_action, KeyAction::Reset) && !self.rule().policy.holds_slots() {
             buckets.registry.restore(key, Bucket::Unused, 0, now);
         }
         let (verdict, usage) = buckets.registry.read(key, now, |bucket, _| {
@@ -208,7 +208,7 @@ impl RuleState {
         });
         let banned_for = buckets.ban_left(key, now);
         let verdict = if banned_for > 0 { verdict.max(Verdict::Wait(banned_for)) } else { verdict };
-        (Answer { verdict, usage, ..Answer::default() }, banned_for)
+        (ChargeResult { verdict, usage, ..ChargeResult::default() }, banned_for)
     }
 
     async fn intervene_in(
@@ -216,7 +216,7 @@ impl RuleState {
         store: &std::sync::Arc<Redis>,
         key: KeyHash,
         limit: &Limit,
-        intervention: Intervention,
+        key_action: KeyAction,
     ) -> Option<Reply> {
         let bucket = script::bucket_key(&store.spec.prefix, key, &self.rule().name, limit);
         let run = async |operation, given| {
@@ -224,16 +224,16 @@ impl RuleState {
             let call = Call::new(operation).with(bucket.clone(), limit, given, store.time());
             timeout_at(deadline, store.send(call, Vec::new(), deadline)).await.ok()?.ok()
         };
-        match intervention {
-            Intervention::Lookup => {}
-            Intervention::Ban(length) => drop(run(Operation::Ban, [length, 0, 0, 0, 0, 0]).await?),
-            Intervention::Unban => drop(run(Operation::Ban, [0; 6]).await?),
-            Intervention::Reset => drop(run(Operation::Reset, [0; 6]).await?),
+        match key_action {
+            KeyAction::Lookup => {}
+            KeyAction::Ban(length) => drop(run(Operation::Ban, [length, 0, 0, 0, 0, 0]).await?),
+            KeyAction::Unban => drop(run(Operation::Ban, [0; 6]).await?),
+            KeyAction::Reset => drop(run(Operation::Reset, [0; 6]).await?),
         }
         // With no terms, looking at an exhausted key cannot ban it.
         let looked = run(
             Operation::Peek,
-            script::charge_numbers(self.usual_cost(), &Terms::default(), false, 0),
+            script::charge_numbers(self.usual_cost(), &RuleOptions::default(), false, 0),
         )
         .await?;
         looked.first().map(|(reply, _)| *reply)

@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::{Limiter, Pass, RuleState};
+use super::{Limiter, Permit, RuleState};
 use crate::limit::{Micros, Moment, Verdict, whole_seconds};
-use crate::request::path::Reading;
-use crate::request::{BadRequest, Facts};
+use crate::request::path::Interpretation;
+use crate::request::{BadRequest, RequestInfo};
 use crate::routing::Route;
 use crate::rules::Rule;
-use crate::store::{Charge, Obstacle, memory};
+use crate::store::{Charge, DenyReason, memory};
 use crate::telemetry::Outcome;
 
 pub struct Decision<'l> {
@@ -20,17 +20,17 @@ pub struct Decision<'l> {
     pub(super) now: Moment,
     pub admitted: bool,
     /// What an admitted request holds, if anything.
-    pub pass: Option<Box<Pass>>,
+    pub permit: Option<Box<Permit>>,
 }
 
 impl<'l> Decision<'l> {
     /// Works out what the request would be charged, and decides nothing yet.
     #[inline]
-    pub fn claim(&mut self, route: &Route, facts: &Facts) -> Result<(), BadRequest> {
+    pub fn claim(&mut self, route: &Route, info: &RequestInfo) -> Result<(), BadRequest> {
         let limiter = self.limiter;
         limiter.tree.claims(
             route,
-            facts,
+            info,
             |index| limiter.hash_key(&limiter.states[index]),
             #[inline(always)]
             |index, claim| {
@@ -48,17 +48,17 @@ impl<'l> Decision<'l> {
         let outlasts =
             |charge: &Charge| charge.waits() || self.rule(charge).policy.outlasts_admission();
         if self.admitted && self.charges.iter().any(outlasts) {
-            let mut pass = Pass::default();
-            for charge in self.charges.iter().filter(|charge| charge.answer.obstacle.is_none()) {
-                pass.hold(self.state(charge), charge, None, self.now);
+            let mut permit = Permit::default();
+            for charge in self.charges.iter().filter(|charge| charge.result.deny_reason.is_none()) {
+                permit.hold(self.state(charge), charge, None, self.now);
             }
-            self.pass = pass.admitted(self.delay(), self.now);
+            self.permit = permit.admitted(self.delay(), self.now);
         }
     }
 
     pub(super) fn delay(&self) -> Option<Duration> {
         let waiting = self.charges.iter().filter(|charge| charge.waits());
-        waiting.map(|charge| Duration::from_micros(charge.answer.verdict.wait())).max()
+        waiting.map(|charge| Duration::from_micros(charge.result.verdict.wait())).max()
     }
 
     pub(super) fn state(&self, charge: &Charge) -> &'l Arc<RuleState> {
@@ -78,8 +78,8 @@ impl<'l> Decision<'l> {
     /// `None` if waiting will not help.
     pub(super) fn wait(&self, charge: &Charge) -> Option<Micros> {
         let policy = &self.rule(charge).policy;
-        match (charge.answer.obstacle, charge.answer.verdict) {
-            (Some(Obstacle::RegistryFull), _) => Some(policy.retention.ttl.min(policy.window)),
+        match (charge.result.deny_reason, charge.result.verdict) {
+            (Some(DenyReason::RegistryFull), _) => Some(policy.retention.ttl.min(policy.window)),
             (_, Verdict::Never) => None,
             (_, verdict) => Some(verdict.wait()),
         }
@@ -91,21 +91,21 @@ impl<'l> Decision<'l> {
 
     /// `None` for a rule that would have admitted a request which another refused.
     pub(super) fn outcome(&self, charge: &Charge) -> Option<Outcome> {
-        Some(match charge.answer.obstacle {
+        Some(match charge.result.deny_reason {
             None if !self.admitted => return None,
             None if charge.waits() => Outcome::Delayed,
             None => Outcome::Allowed,
-            Some(Obstacle::StoreDown) if !charge.terms.dry_run => Outcome::Unavailable,
-            Some(Obstacle::StoreDown | Obstacle::Unchecked) => Outcome::Unchecked,
-            Some(_) if charge.terms.dry_run => Outcome::DryRun,
-            Some(Obstacle::Exhausted | Obstacle::NewlyBanned) => Outcome::Rejected,
-            Some(Obstacle::RegistryFull) => Outcome::Full,
-            Some(Obstacle::Banned) => Outcome::Banned,
+            Some(DenyReason::StoreDown) if !charge.options.dry_run => Outcome::Unavailable,
+            Some(DenyReason::StoreDown | DenyReason::Unchecked) => Outcome::Unchecked,
+            Some(_) if charge.options.dry_run => Outcome::DryRun,
+            Some(DenyReason::Exhausted | DenyReason::NewlyBanned) => Outcome::Rejected,
+            Some(DenyReason::RegistryFull) => Outcome::Full,
+            Some(DenyReason::Banned) => Outcome::Banned,
         })
     }
 
     /// Counts and logs what was decided.
-    pub fn record(&self, facts: &Facts) {
+    pub fn record(&self, info: &RequestInfo) {
         for charge in &self.charges {
             let Some(outcome) = self.outcome(charge) else { continue };
             let stats = &self.state(charge).stats;
@@ -113,39 +113,37 @@ impl<'l> Decision<'l> {
             if self.admitted || charge.refuses() {
                 self.rule(charge).policy.key.key_type().count(self.admitted);
             }
-            if let Some(obstacle) = charge
-                .answer
-                .obstacle
-                .filter(|obstacle| !matches!(obstacle, Obstacle::StoreDown | Obstacle::Unchecked))
-            {
+            if let Some(deny_reason) = charge.result.deny_reason.filter(|deny_reason| {
+                !matches!(deny_reason, DenyReason::StoreDown | DenyReason::Unchecked)
+            }) {
                 let reveal =
-                    || self.rule(charge).policy.reveal_keys.then(|| self.shown_key(charge, facts));
+                    || self.rule(charge).policy.reveal_keys.then(|| self.shown_key(charge, info));
                 self.state(charge).most_refused.note(
                     charge.key,
                     charge.plan,
                     self.now.steady,
                     reveal,
                 );
-                self.log(charge, obstacle, facts);
+                self.log(charge, deny_reason, info);
             }
         }
     }
 
     /// The key's hash, or the key itself if the rule reveals them.
-    pub(super) fn shown_key(&self, charge: &Charge, facts: &Facts) -> String {
+    pub(super) fn shown_key(&self, charge: &Charge, info: &RequestInfo) -> String {
         let policy = &self.rule(charge).policy;
         if policy.reveal_keys {
-            policy.key.reveal(facts, Reading::NORMAL)
+            policy.key.reveal(info, Interpretation::NORMAL)
         } else {
             charge.key.to_string()
         }
     }
 
-    fn log(&self, charge: &Charge, obstacle: Obstacle, facts: &Facts) {
+    fn log(&self, charge: &Charge, deny_reason: DenyReason, info: &RequestInfo) {
         let (rule, state) = (&self.rule(charge).name, self.state(charge));
-        let key = || self.shown_key(charge, facts);
-        match obstacle {
-            _ if charge.terms.dry_run && state.dry_run_notes.allows(self.now.steady) => {
+        let key = || self.shown_key(charge, info);
+        match deny_reason {
+            _ if charge.options.dry_run && state.dry_run_notes.allows(self.now.steady) => {
                 tracing::info!(
                     rule,
                     key = key(),
@@ -153,12 +151,14 @@ impl<'l> Decision<'l> {
                     "dry run would refuse"
                 );
             }
-            _ if charge.terms.dry_run => tracing::debug!(rule, key = key(), "dry run would refuse"),
-            Obstacle::Exhausted => tracing::debug!(rule, key = key(), "bucket exhausted"),
-            Obstacle::NewlyBanned => {
+            _ if charge.options.dry_run => {
+                tracing::debug!(rule, key = key(), "dry run would refuse")
+            }
+            DenyReason::Exhausted => tracing::debug!(rule, key = key(), "bucket exhausted"),
+            DenyReason::NewlyBanned => {
                 tracing::info!(rule, key = key(), seconds = self.retry_after(charge), "key banned")
             }
-            Obstacle::RegistryFull if state.full_warnings.allows(self.now.steady) => {
+            DenyReason::RegistryFull if state.full_warnings.allows(self.now.steady) => {
                 tracing::warn!(
                     rule,
                     max_buckets = state.buckets.registry.max_buckets(),

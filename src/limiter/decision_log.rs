@@ -6,21 +6,21 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use super::Decision;
-use super::settlement_log::{Ledger, Settled};
+use super::settlement_log::{Settled, SettlementLog};
 use crate::limit::Micros;
 use crate::store::KeyHash;
 use crate::telemetry::Outcome;
 
-pub struct Ruling {
-    pub charges: Vec<Ruled>,
+pub struct DecisionLog {
+    pub charges: Vec<LoggedCharge>,
     /// How long the request was to be held.
     pub delay: Option<Duration>,
     refused_by: Option<usize>,
-    ledger: Option<Arc<Ledger>>,
+    settlement_log: Option<Arc<SettlementLog>>,
 }
 
 /// What one rule made of the request.
-pub struct Ruled {
+pub struct LoggedCharge {
     pub rule: String,
     pub key: KeyHash,
     pub retry_after: Option<u64>,
@@ -32,16 +32,16 @@ pub struct Ruled {
     settled: Option<Settled>,
 }
 
-impl Ruling {
+impl DecisionLog {
     /// The charge that gave the answer, if the request was refused.
-    pub fn refusal(&self) -> Option<&Ruled> {
+    pub fn refusal(&self) -> Option<&LoggedCharge> {
         self.charges.get(self.refused_by?)
     }
 
     /// Calls `then` once every charge is settled, which can be after the client has left.
     pub fn when_settled(mut self, then: impl FnOnce(Self) + Send + 'static) {
-        let Some(ledger) = self.ledger.take() else { return then(self) };
-        ledger.on_close(move |settlements| {
+        let Some(settlement_log) = self.settlement_log.take() else { return then(self) };
+        settlement_log.on_close(move |settlements| {
             for charge in &mut self.charges {
                 charge.settled =
                     settlements.iter().find(|each| each.rule == charge.first_of_name).copied();
@@ -51,7 +51,7 @@ impl Ruling {
     }
 }
 
-impl Ruled {
+impl LoggedCharge {
     /// `arrival` is on the steady clock.
     pub fn to_json(&self, arrival: Micros) -> Value {
         let mut entry = json!({
@@ -63,10 +63,10 @@ impl Ruled {
         if !self.plan.is_empty() {
             entry["plan"] = self.plan.as_str().into();
         }
-        if let Some(Settled { owed, at, is_answered, .. }) = self.settled {
+        if let Some(Settled { owed, at, has_response, .. }) = self.settled {
             entry["settled"] = owed.into();
             entry["settled_after"] = (at.saturating_sub(arrival) as f64 / 1e6).into();
-            if !is_answered {
+            if !has_response {
                 entry["unanswered"] = true.into();
             }
         }
@@ -75,8 +75,8 @@ impl Ruled {
 }
 
 impl Decision<'_> {
-    pub fn ruling(&self) -> Ruling {
-        let charges = self.charges.iter().map(|charge| Ruled {
+    pub fn decision_log(&self) -> DecisionLog {
+        let charges = self.charges.iter().map(|charge| LoggedCharge {
             rule: self.rule(charge).name.clone(),
             key: charge.key,
             retry_after: self.retry_after(charge),
@@ -89,12 +89,12 @@ impl Decision<'_> {
         let longest = self.longest_refusal();
         let refused_by = longest
             .and_then(|longest| self.charges.iter().position(|charge| charge.rule == longest.rule));
-        let pass = self.pass.as_ref();
-        Ruling {
+        let permit = self.permit.as_ref();
+        DecisionLog {
             charges: charges.collect(),
-            delay: pass.and_then(|pass| pass.delay()),
+            delay: permit.and_then(|permit| permit.delay()),
             refused_by,
-            ledger: pass.map(|pass| pass.ledger()),
+            settlement_log: permit.map(|permit| permit.settlement_log()),
         }
     }
 }

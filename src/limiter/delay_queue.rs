@@ -13,23 +13,23 @@ use crate::time::clock;
 
 /// The requests that wait under one rule, which `max_waiting` bounds.
 #[derive(Default)]
-pub struct Queue(Mutex<HashMap<KeyHash, Vec<Arc<Turn>>>>);
+pub struct DelayQueue(Mutex<HashMap<KeyHash, Vec<Arc<Waiter>>>>);
 
-pub struct Turn {
+pub struct Waiter {
     at: AtomicU64,
     moved: Notify,
 }
 
-impl Queue {
-    pub fn join(&self, key: KeyHash, at: Micros) -> Arc<Turn> {
-        let turn = Arc::new(Turn { at: at.into(), moved: Notify::new() });
+impl DelayQueue {
+    pub fn join(&self, key: KeyHash, at: Micros) -> Arc<Waiter> {
+        let turn = Arc::new(Waiter { at: at.into(), moved: Notify::new() });
         self.turns().entry(key).or_default().push(turn.clone());
         turn
     }
 
     /// Those behind move up by `freed`. Otherwise a newcomer would get the refunded token at the
     /// time of one of theirs, and a client could line up a burst of any size by leaving.
-    pub fn leave(&self, key: KeyHash, turn: &Arc<Turn>, freed: Micros) {
+    pub fn leave(&self, key: KeyHash, turn: &Arc<Waiter>, freed: Micros) {
         let mut turns = self.turns();
         let Some(others) = turns.get_mut(&key) else { return };
         others.retain(|other| !Arc::ptr_eq(other, turn));
@@ -42,12 +42,12 @@ impl Queue {
         }
     }
 
-    fn turns(&self) -> MutexGuard<'_, HashMap<KeyHash, Vec<Arc<Turn>>>> {
+    fn turns(&self) -> MutexGuard<'_, HashMap<KeyHash, Vec<Arc<Waiter>>>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-impl Turn {
+impl Waiter {
     pub async fn wait(&self) {
         let left = || Duration::from_micros(self.at().saturating_sub(clock::now().steady));
         while tokio::time::timeout(left(), self.moved.notified()).await.is_ok() {}
@@ -65,7 +65,7 @@ mod tests {
     #[test]
     fn only_later_requests_of_the_same_key_move_up() {
         let (queue, [key, other]) =
-            (Queue::default(), [1, 2].map(|byte| KeyHash::from_bytes([byte; 12])));
+            (DelayQueue::default(), [1, 2].map(|byte| KeyHash::from_bytes([byte; 12])));
         let turns =
             [(key, 10), (key, 20), (key, 30), (other, 30)].map(|(key, at)| queue.join(key, at));
         queue.leave(key, &turns[1], 10);

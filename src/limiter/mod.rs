@@ -24,18 +24,18 @@ use crate::rules::{Policy, Rule};
 use crate::store::memory::Buckets;
 use crate::store::redis::Redis;
 use crate::store::state_file::{Kept, Kind};
-use crate::store::{Answer, Charge, HashKey, memory};
+use crate::store::{Charge, ChargeResult, HashKey, memory};
 use crate::telemetry::{Exposition, Outcome, RuleStats, Throttle};
 use crate::time::clock;
-pub use admin::{Intervention, KeyReport, ManualError, NamedKey};
+pub use admin::{KeyAction, KeyActionError, KeyReport, NamedKey};
 pub use cost_scanner::Scanner;
 pub use decision::Decision;
-pub use decision_log::Ruling;
-use delay_queue::Queue;
+pub use decision_log::DecisionLog;
+use delay_queue::DelayQueue;
 use most_refused::MostRefused;
-pub use permit::Pass;
+pub use permit::Permit;
 pub use replay::{Charged, Recall};
-pub use response::Standing;
+pub use response::RateLimitHeaders;
 
 pub struct Limiter {
     pub tree: Arc<Tree>,
@@ -55,7 +55,7 @@ pub struct RuleState {
     pub buckets: Buckets,
     pub store: Option<Arc<Redis>>,
     epoch: AtomicU64,
-    pub(super) queue: Arc<Queue>,
+    pub(super) queue: Arc<DelayQueue>,
     pub stats: Arc<RuleStats>,
     pub most_refused: Arc<MostRefused>,
     pub(super) full_warnings: Throttle,
@@ -99,7 +99,7 @@ impl Limiter {
     /// A decision with no charges yet.
     #[inline]
     pub fn decision(&self, now: Moment) -> Decision<'_> {
-        Decision { limiter: self, charges: SmallVec::new(), now, admitted: true, pass: None }
+        Decision { limiter: self, charges: SmallVec::new(), now, admitted: true, permit: None }
     }
 
     pub fn has_redis(&self) -> bool {
@@ -117,18 +117,18 @@ impl Limiter {
         index: usize,
         Claim { key, plan, cost, .. }: Claim,
     ) -> Option<Charge<'_>> {
-        let Policy { plans, terms, .. } = &self.tree.rules[index].policy;
+        let Policy { plans, options, .. } = &self.tree.rules[index].policy;
         let (buckets, limit) = (&self.states[index].buckets, plans.limit(plan)?);
         Some(Charge {
             rule: index as u32,
             plan,
             buckets,
-            terms,
+            options,
             key,
             limit,
             cost,
             is_provisional: false,
-            answer: Answer::default(),
+            result: ChargeResult::default(),
         })
     }
 
@@ -147,7 +147,7 @@ impl Limiter {
             let quota = rule.policy.is_quota().then(|| kept(Kind::Quota, &state.buckets.registry));
             quota
                 .into_iter()
-                .chain((!rule.policy.terms.dry_run).then(|| kept(Kind::Ban, &state.buckets.bans)))
+                .chain((!rule.policy.options.dry_run).then(|| kept(Kind::Ban, &state.buckets.bans)))
         };
         self.rules().filter(|(_, state)| state.store.is_none()).flat_map(of_rule).collect()
     }
@@ -178,7 +178,7 @@ impl RuleState {
                 let buckets =
                     previous.buckets.continued(retention, stats.clone(), keep, clock::now());
                 // A dry run's bans were never given.
-                if old.terms.dry_run && !policy.terms.dry_run {
+                if old.options.dry_run && !policy.options.dry_run {
                     buckets.without_bans()
                 } else {
                     buckets
@@ -224,9 +224,9 @@ impl RuleState {
             let count = stats.count(outcome);
             let can_happen = match outcome {
                 Outcome::Allowed | Outcome::Rejected | Outcome::Full => true,
-                Outcome::Delayed => policy.terms.delay.is_some(),
-                Outcome::Banned => policy.terms.ban.is_some(),
-                Outcome::DryRun => policy.terms.dry_run,
+                Outcome::Delayed => policy.options.delay.is_some(),
+                Outcome::Banned => policy.options.ban.is_some(),
+                Outcome::DryRun => policy.options.dry_run,
                 Outcome::Unchecked | Outcome::Unavailable => false,
             };
             let labels = [
@@ -272,7 +272,7 @@ impl RuleState {
                 stats.slots_held.load(Relaxed),
             );
         }
-        if policy.terms.ban.is_some() || buckets.bans.bucket_count() > 0 {
+        if policy.options.ban.is_some() || buckets.bans.bucket_count() > 0 {
             let help = "Keys that this process knows to be banned.";
             out.gauge("tidegate_ratelimit_banned_keys", help, &labels, buckets.banned_keys(now));
         }

@@ -6,27 +6,27 @@ use std::time::Duration;
 
 use http::{HeaderMap, StatusCode};
 
-use super::delay_queue::Turn;
-use super::settlement_log::{Ledger, Settled};
+use super::delay_queue::Waiter;
+use super::settlement_log::{Settled, SettlementLog};
 use super::{RuleState, Scanner};
 use crate::limit::{Limit, Micros, Moment};
-use crate::rules::{Cost, Figure, Policy, amount};
+use crate::rules::{Cost, CostSource, Policy, amount};
 use crate::store::redis::Receipt;
 use crate::store::{Charge, KeyHash, Settlement};
 use crate::time::clock;
 
 #[derive(Default)]
-pub struct Pass {
-    holds: Vec<Hold>,
+pub struct Permit {
+    holds: Vec<HeldCharge>,
     delay: Option<Duration>,
     /// Until the request has been sent on, its end costs it nothing.
     has_proceeded: bool,
-    is_answered: bool,
+    has_response: bool,
     /// Only if there is an access log.
-    ledger: OnceLock<Arc<Ledger>>,
+    settlement_log: OnceLock<Arc<SettlementLog>>,
 }
 
-struct Hold {
+struct HeldCharge {
     state: Arc<RuleState>,
     plan: u32,
     key: KeyHash,
@@ -34,7 +34,7 @@ struct Hold {
     taken: u64,
     pending_stamp: Micros,
     /// While it waits.
-    turn: Option<Arc<Turn>>,
+    turn: Option<Arc<Waiter>>,
     scanner: Scanner,
     /// For a charge in Redis.
     receipt: Option<Receipt>,
@@ -42,11 +42,11 @@ struct Hold {
 
 impl Policy {
     pub(super) fn outlasts_admission(&self) -> bool {
-        self.terms.reserves || self.holds_slots()
+        self.options.reserves || self.holds_slots()
     }
 }
 
-impl Pass {
+impl Permit {
     pub(super) fn hold(
         &mut self,
         state: &Arc<RuleState>,
@@ -57,16 +57,16 @@ impl Pass {
         if state.rule().policy.holds_slots() {
             state.stats.slots_held.fetch_add(charge.cost, Relaxed);
         }
-        self.holds.push(Hold {
+        self.holds.push(HeldCharge {
             state: state.clone(),
             plan: charge.plan,
             key: charge.key,
-            stamp: charge.answer.stamp,
+            stamp: charge.result.stamp,
             taken: charge.cost,
-            pending_stamp: charge.answer.pending_stamp,
+            pending_stamp: charge.result.pending_stamp,
             turn: charge
                 .waits()
-                .then(|| state.queue.join(charge.key, now.steady + charge.answer.verdict.wait())),
+                .then(|| state.queue.join(charge.key, now.steady + charge.result.verdict.wait())),
             scanner: Scanner::default(),
             receipt,
         });
@@ -101,11 +101,18 @@ impl Pass {
 
     /// Moves out what is settled by a figure in the answer, so that it can outlast the client.
     pub fn take_metered(&mut self) -> Option<Box<Self>> {
-        let is_metered = |hold: &mut Hold| matches!(hold.policy().cost, Cost::Response { .. });
+        let is_metered =
+            |hold: &mut HeldCharge| matches!(hold.policy().cost, Cost::Response { .. });
         let holds: Vec<_> = self.holds.extract_if(.., is_metered).collect();
         (!holds.is_empty()).then(|| {
-            let ledger = self.ledger.clone();
-            Box::new(Self { holds, delay: None, has_proceeded: true, is_answered: false, ledger })
+            let settlement_log = self.settlement_log.clone();
+            Box::new(Self {
+                holds,
+                delay: None,
+                has_proceeded: true,
+                has_response: false,
+                settlement_log,
+            })
         })
     }
 
@@ -114,11 +121,11 @@ impl Pass {
     }
 
     pub fn see_head(&mut self, status: StatusCode, headers: &HeaderMap, now: Moment) {
-        self.is_answered = true;
+        self.has_response = true;
         self.settle_where(now, |hold| {
             let policy = hold.policy();
             match &policy.cost {
-                _ if !policy.terms.reserves => None,
+                _ if !policy.options.reserves => None,
                 _ if policy
                     .count_status
                     .as_ref()
@@ -126,8 +133,8 @@ impl Pass {
                 {
                     Some(0)
                 }
-                Cost::Response { figure: Figure::Json(_), .. } => None,
-                Cost::Response { figure: Figure::Header(name), .. } => Some(
+                Cost::Response { figure: CostSource::Json(_), .. } => None,
+                Cost::Response { figure: CostSource::Header(name), .. } => Some(
                     headers
                         .get(name)
                         .and_then(|figure| amount(figure.as_bytes()))
@@ -139,7 +146,7 @@ impl Pass {
     }
 
     pub fn see_data(&mut self, bytes: &[u8]) {
-        for Hold { state, scanner, .. } in &mut self.holds {
+        for HeldCharge { state, scanner, .. } in &mut self.holds {
             if let Some(path) = json_path(&state.rule().policy) {
                 scanner.feed(path, bytes);
             }
@@ -161,25 +168,27 @@ impl Pass {
     }
 
     /// Where settlements are noted from now on.
-    pub(super) fn ledger(&self) -> Arc<Ledger> {
-        self.ledger.get_or_init(Arc::default).clone()
+    pub(super) fn settlement_log(&self) -> Arc<SettlementLog> {
+        self.settlement_log.get_or_init(Arc::default).clone()
     }
 
     /// `owed` gives a hold's final cost, if that is known.
-    fn settle_where(&mut self, now: Moment, owed: impl Fn(&Hold) -> Option<u64>) {
+    fn settle_where(&mut self, now: Moment, owed: impl Fn(&HeldCharge) -> Option<u64>) {
         self.holds.retain_mut(|hold| {
             let Some(owed) = owed(hold) else { return true };
             hold.settle(owed, now);
-            if let Some(ledger) = self.ledger.get().filter(|_| hold.policy().outlasts_admission()) {
-                let (rule, is_answered) = (hold.state.rule().first_of_name, self.is_answered);
-                ledger.note(Settled { rule, owed, at: now.steady, is_answered });
+            if let Some(settlement_log) =
+                self.settlement_log.get().filter(|_| hold.policy().outlasts_admission())
+            {
+                let (rule, has_response) = (hold.state.rule().first_of_name, self.has_response);
+                settlement_log.note(Settled { rule, owed, at: now.steady, has_response });
             }
             false
         });
     }
 }
 
-impl Drop for Pass {
+impl Drop for Permit {
     fn drop(&mut self) {
         if !self.holds.is_empty() {
             self.end(clock::now());
@@ -187,7 +196,7 @@ impl Drop for Pass {
     }
 }
 
-impl Hold {
+impl HeldCharge {
     fn policy(&self) -> &Policy {
         &self.state.rule().policy
     }
@@ -223,7 +232,7 @@ impl Hold {
 
 fn json_path(policy: &Policy) -> Option<&[String]> {
     match &policy.cost {
-        Cost::Response { figure: Figure::Json(path), .. } => Some(path),
+        Cost::Response { figure: CostSource::Json(path), .. } => Some(path),
         _ => None,
     }
 }

@@ -4,10 +4,10 @@ use smallvec::SmallVec;
 
 use super::{Decision, Limiter};
 use crate::limit::Moment;
-use crate::request::path::Reading;
-use crate::request::{BadRequest, Facts};
+use crate::request::path::Interpretation;
+use crate::request::{BadRequest, RequestInfo};
 use crate::routing::{Claim, Route, Skip};
-use crate::store::{KeyHash, Obstacle};
+use crate::store::{DenyReason, KeyHash};
 
 /// What a log says of a rule on the route.
 pub enum Recall {
@@ -22,9 +22,9 @@ pub struct Charged {
     pub key: KeyHash,
     pub plan: u32,
     pub cost: u64,
-    pub reading: Reading,
+    pub interpretation: Interpretation,
     /// Under a dry run, it stopped nothing.
-    pub obstacle: Option<Obstacle>,
+    pub deny_reason: Option<DenyReason>,
     pub waits: bool,
 }
 
@@ -33,20 +33,20 @@ impl Limiter {
     pub fn decide_logged(
         &self,
         route: &Route,
-        facts: &Facts,
+        info: &RequestInfo,
         now: Moment,
         mut recall: impl FnMut(usize, Result<Claim, Skip>) -> Result<Recall, BadRequest>,
     ) -> Result<(Decision<'_>, SmallVec<[Charged; 3]>), BadRequest> {
         let mut decision = self.decision(now);
         let (mut charged, mut failure) = (SmallVec::<[Charged; 3]>::new(), None);
         let secret = |index: usize| self.hash_key(&self.states[index]);
-        self.tree.claims(route, facts, secret, |index, claim| {
+        self.tree.claims(route, info, secret, |index, claim| {
             let claim = match recall(index, claim) {
                 Ok(Recall::Applies(claim)) => claim,
                 Ok(Recall::Skips) => return,
                 Err(error) => return failure = Some(error),
             };
-            let (Claim { key, plan, cost, reading }, rule) =
+            let (Claim { key, plan, cost, interpretation }, rule) =
                 (claim, self.tree.rules[index].first_of_name);
             if let Some(charge) =
                 self.charge(index, claim).filter(|_| charged.iter().all(|other| other.rule != rule))
@@ -56,8 +56,8 @@ impl Limiter {
                     key,
                     plan,
                     cost,
-                    reading,
-                    obstacle: None,
+                    interpretation,
+                    deny_reason: None,
                     waits: false,
                 });
                 decision.charges.push(charge);
@@ -66,7 +66,7 @@ impl Limiter {
         failure.map_or(Ok(()), Err)?;
         decision.decide_here();
         for (charged, charge) in charged.iter_mut().zip(&decision.charges) {
-            charged.obstacle = charge.answer.obstacle;
+            charged.deny_reason = charge.result.deny_reason;
             charged.waits = decision.admitted && charge.waits();
         }
         Ok((decision, charged))

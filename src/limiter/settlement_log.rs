@@ -6,7 +6,7 @@ use crate::limit::Micros;
 
 /// It closes when the last pass that writes to it is gone.
 #[derive(Default)]
-pub(super) struct Ledger(Mutex<Contents>);
+pub(super) struct SettlementLog(Mutex<Contents>);
 
 #[derive(Clone, Copy)]
 pub(super) struct Settled {
@@ -14,7 +14,7 @@ pub(super) struct Settled {
     pub rule: usize,
     pub owed: u64,
     pub at: Micros,
-    pub is_answered: bool,
+    pub has_response: bool,
 }
 
 #[derive(Default)]
@@ -25,7 +25,7 @@ struct Contents {
 
 type Reader = Box<dyn FnOnce(&[Settled]) + Send>;
 
-impl Ledger {
+impl SettlementLog {
     pub fn note(&self, settled: Settled) {
         self.0.lock().unwrap_or_else(PoisonError::into_inner).settlements.push(settled);
     }

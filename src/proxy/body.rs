@@ -12,20 +12,20 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-use super::Fault;
-use super::client::Lease;
+use super::ProxyError;
+use super::client::Checkout;
 use super::upstream::Active;
 use crate::http::headers;
-use crate::io::Silence;
+use crate::io::IdleTimer;
 
-type Polled = Poll<Option<Result<Frame<Bytes>, Fault>>>;
+type Polled = Poll<Option<Result<Frame<Bytes>, ProxyError>>>;
 
 /// What the two directions of an exchange know of each other. Neither is silent while the other
 /// moves, and an upstream is not to blame for waiting on the client.
 struct Duplex {
     last_progress: Cell<Instant>,
     awaiting_client: Cell<bool>,
-    client_fault: Cell<Option<Fault>>,
+    client_error: Cell<Option<ProxyError>>,
     upload_is_whole: Cell<bool>,
     /// It has ended, whole or not.
     upload_end: Notify,
@@ -41,7 +41,7 @@ struct ActiveUpload {
     /// How many more bytes may come.
     allowance: u64,
     duplex: Rc<Duplex>,
-    silence: Silence,
+    silence: IdleTimer,
     timeout: Duration,
 }
 
@@ -60,7 +60,7 @@ impl Upload {
         let duplex = Rc::new(Duplex {
             last_progress: Cell::new(Instant::now()),
             awaiting_client: Cell::new(false),
-            client_fault: Cell::new(None),
+            client_error: Cell::new(None),
             upload_is_whole: Cell::new(false),
             upload_end: Notify::new(),
             held: Cell::new(Some(Box::new(hold()))),
@@ -69,7 +69,7 @@ impl Upload {
             body,
             allowance,
             duplex,
-            silence: Silence::default(),
+            silence: IdleTimer::default(),
             timeout,
         })))
     }
@@ -82,18 +82,18 @@ impl ActiveUpload {
         let Poll::Ready(frame) = polled else {
             self.silence.progress_at(self.duplex.last_progress.get());
             ready!(self.silence.poll_exceeds(self.timeout, cx));
-            return Poll::Ready(Some(Err(Fault::ClientSilent)));
+            return Poll::Ready(Some(Err(ProxyError::ClientTimeout)));
         };
         self.silence.progress();
         self.duplex.last_progress.set(Instant::now());
         self.duplex.upload_is_whole.set(frame.is_none() || self.body.is_end_stream());
         Poll::Ready(frame.map(|frame| {
-            let mut frame = frame.map_err(|_| Fault::ClientBroke)?;
+            let mut frame = frame.map_err(|_| ProxyError::BadRequestBody)?;
             if let Some(trailers) = frame.trailers_mut() {
                 headers::remove_where(trailers, headers::describes_client);
             }
             let size = frame.data_ref().map_or(0, |data| data.len() as u64);
-            self.allowance = self.allowance.checked_sub(size).ok_or(Fault::BodyTooLarge)?;
+            self.allowance = self.allowance.checked_sub(size).ok_or(ProxyError::BodyTooLarge)?;
             Ok(frame)
         }))
     }
@@ -109,13 +109,13 @@ impl Drop for ActiveUpload {
 
 impl Body for Upload {
     type Data = Bytes;
-    type Error = Fault;
+    type Error = ProxyError;
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
         let Some(upload) = &mut self.0 else { return Poll::Ready(None) };
         let frame = ready!(upload.poll_frame(cx));
-        if let Some(Err(fault)) = frame {
-            upload.duplex.client_fault.set(Some(fault));
+        if let Some(Err(error)) = frame {
+            upload.duplex.client_error.set(Some(error));
         }
         Poll::Ready(frame)
     }
@@ -130,16 +130,16 @@ impl Body for Upload {
 }
 
 /// How long to wait for an upstream, from sending a request to the end of its answer.
-pub struct Patience {
+pub struct ResponseTimeout {
     duplex: Option<Rc<Duplex>>,
-    silence: Silence,
+    silence: IdleTimer,
     timeout: Duration,
 }
 
-impl Patience {
+impl ResponseTimeout {
     pub fn new(upload: &Upload, timeout: Duration) -> Self {
         let duplex = upload.0.as_ref().map(|upload| upload.duplex.clone());
-        Self { duplex, silence: Silence::default(), timeout }
+        Self { duplex, silence: IdleTimer::default(), timeout }
     }
 
     pub fn progress(&mut self) {
@@ -150,11 +150,11 @@ impl Patience {
     }
 
     pub fn renewed(&self) -> Self {
-        Self { duplex: self.duplex.clone(), silence: Silence::default(), timeout: self.timeout }
+        Self { duplex: self.duplex.clone(), silence: IdleTimer::default(), timeout: self.timeout }
     }
 
-    pub fn wait_for<Event: Future>(&mut self, event: Event) -> Awaited<'_, Event> {
-        Awaited { event, patience: self }
+    pub fn wait_for<Event: Future>(&mut self, event: Event) -> WithTimeout<'_, Event> {
+        WithTimeout { event, timeout: self }
     }
 
     /// The end of an upload that is still under way.
@@ -169,7 +169,7 @@ impl Patience {
         not_reading.is_some_and(|duplex| duplex.held.take().is_some())
     }
 
-    fn poll_run_out(&mut self, cx: &mut Context<'_>) -> Poll<Fault> {
+    fn poll_expired(&mut self, cx: &mut Context<'_>) -> Poll<ProxyError> {
         if let Some(duplex) = &self.duplex {
             let excused = duplex.awaiting_client.get();
             self.silence.progress_at(if excused {
@@ -178,33 +178,33 @@ impl Patience {
                 duplex.last_progress.get()
             });
         }
-        self.silence.poll_exceeds(self.timeout, cx).map(|()| Fault::UpstreamSilent)
+        self.silence.poll_exceeds(self.timeout, cx).map(|()| ProxyError::UpstreamTimeout)
     }
 
     /// An upload that fails takes the upstream connection with it, through no fault of its own.
-    pub fn client_fault(&self) -> Option<Fault> {
-        self.duplex.as_ref().and_then(|duplex| duplex.client_fault.get())
+    pub fn client_error(&self) -> Option<ProxyError> {
+        self.duplex.as_ref().and_then(|duplex| duplex.client_error.get())
     }
 }
 
 pin_project_lite::pin_project! {
     /// An `async fn` would hold the event twice over, and it is large.
-    pub struct Awaited<'p, Event> {
+    pub struct WithTimeout<'p, Event> {
         #[pin]
         event: Event,
-        patience: &'p mut Patience,
+        timeout: &'p mut ResponseTimeout,
     }
 }
 
-impl<Event: Future> Future for Awaited<'_, Event> {
-    type Output = Result<Event::Output, Fault>;
+impl<Event: Future> Future for WithTimeout<'_, Event> {
+    type Output = Result<Event::Output, ProxyError>;
 
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
         match this.event.poll(cx) {
             Poll::Ready(outcome) => Poll::Ready(Ok(outcome)),
-            Poll::Pending => this.patience.poll_run_out(cx).map(Err),
+            Poll::Pending => this.timeout.poll_expired(cx).map(Err),
         }
     }
 }
@@ -212,23 +212,27 @@ impl<Event: Future> Future for Awaited<'_, Event> {
 /// An answer's body on its way to the client. Its connection is pooled again when it ends.
 pub struct Download {
     body: Incoming,
-    held: Option<(Lease, Option<Active>)>,
-    patience: Patience,
+    held: Option<(Checkout, Option<Active>)>,
+    timeout: ResponseTimeout,
 }
 
 impl Download {
-    pub(super) fn new(body: Incoming, held: (Lease, Option<Active>), patience: Patience) -> Self {
-        Self { body, held: Some(held), patience }
+    pub(super) fn new(
+        body: Incoming,
+        held: (Checkout, Option<Active>),
+        timeout: ResponseTimeout,
+    ) -> Self {
+        Self { body, held: Some(held), timeout }
     }
 
     /// How long the upstream may be silent.
     pub fn timeout(&self) -> Duration {
-        self.patience.timeout
+        self.timeout.timeout
     }
 
     /// Whether all of the request's body has been read from the client.
     pub fn upload_is_whole(&self) -> bool {
-        self.patience.duplex.as_ref().is_none_or(|duplex| duplex.upload_is_whole.get())
+        self.timeout.duplex.as_ref().is_none_or(|duplex| duplex.upload_is_whole.get())
     }
 
     pub(super) fn finish_if_ended(&mut self) {
@@ -238,27 +242,27 @@ impl Download {
     }
 
     fn finish(&mut self) {
-        if let Some((lease, _)) = self.held.take() {
-            lease.release(&self.patience);
+        if let Some((checkout, _)) = self.held.take() {
+            checkout.release(&self.timeout);
         }
     }
 
-    fn fail(&mut self, fault: Fault, cause: &dyn std::error::Error) -> Polled {
-        let client_fault = self.patience.client_fault();
-        if let Some((lease, _)) = self.held.as_ref().filter(|_| client_fault.is_none()) {
-            lease.upstream().failed(cause);
+    fn fail(&mut self, error: ProxyError, cause: &dyn std::error::Error) -> Polled {
+        let client_error = self.timeout.client_error();
+        if let Some((checkout, _)) = self.held.as_ref().filter(|_| client_error.is_none()) {
+            checkout.upstream().failed(cause);
         }
         self.abandon();
-        Poll::Ready(Some(Err(client_fault.unwrap_or(fault))))
+        Poll::Ready(Some(Err(client_error.unwrap_or(error))))
     }
 
     /// hyper cannot reset an HTTP/2 stream whose upload is stuck, so its connection has to go.
     #[inline]
     fn abandon(&mut self) {
-        if let Some((lease, _)) = self.held.take()
-            && self.patience.give_up_stuck_upload()
+        if let Some((checkout, _)) = self.held.take()
+            && self.timeout.give_up_stuck_upload()
         {
-            lease.retire();
+            checkout.retire();
         }
     }
 }
@@ -271,21 +275,21 @@ impl Drop for Download {
 
 impl Body for Download {
     type Data = Bytes;
-    type Error = Fault;
+    type Error = ProxyError;
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
         let mut polled = Pin::new(&mut self.body).poll_frame(cx);
         // An upload has to go on even while the client takes nothing, so it keeps its own task.
         if polled.is_pending()
-            && self.patience.duplex.is_none()
-            && let Some((lease, _)) = &self.held
+            && self.timeout.duplex.is_none()
+            && let Some((checkout, _)) = &self.held
         {
-            lease.drive(cx);
+            checkout.drive(cx);
             polled = Pin::new(&mut self.body).poll_frame(cx);
         }
         match polled {
             Poll::Ready(Some(Ok(frame))) => {
-                self.patience.progress();
+                self.timeout.progress();
                 if frame.is_trailers() || self.body.is_end_stream() {
                     self.finish();
                 }
@@ -295,10 +299,10 @@ impl Body for Download {
                 self.finish();
                 Poll::Ready(None)
             }
-            Poll::Ready(Some(Err(error))) => self.fail(Fault::UpstreamBroke, &error),
+            Poll::Ready(Some(Err(error))) => self.fail(ProxyError::BadResponse, &error),
             Poll::Pending => {
-                let fault = ready!(self.patience.poll_run_out(cx));
-                self.fail(fault, &fault)
+                let error = ready!(self.timeout.poll_expired(cx));
+                self.fail(error, &error)
             }
         }
     }

@@ -13,21 +13,21 @@ use hyper::client::conn::{http1, http2};
 use hyper_util::rt::TokioExecutor;
 
 use super::Upstream;
-use super::client::{Dialled, dial, within};
+use super::client::{Dialed, dial, within};
 
 /// The body of a 200, of up to `max_bytes`.
 pub async fn document(
     server: &Upstream,
     path: &PathAndQuery,
     max_bytes: usize,
-    patience: Duration,
+    timeout: Duration,
 ) -> io::Result<Bytes> {
-    let response = get(server, None, path, patience).await?;
+    let response = get(server, None, path, timeout).await?;
     if response.status() != http::StatusCode::OK {
         return Err(io::Error::other(format!("the server answered {}", response.status())));
     }
     let body = Limited::new(response.into_body(), max_bytes).collect();
-    Ok(tokio::time::timeout(patience, body).await?.map_err(io::Error::other)?.to_bytes())
+    Ok(tokio::time::timeout(timeout, body).await?.map_err(io::Error::other)?.to_bytes())
 }
 
 /// The connection is closed when the response is dropped.
@@ -35,13 +35,13 @@ pub async fn get(
     upstream: &Upstream,
     host: Option<&Authority>,
     path: &PathAndQuery,
-    patience: Duration,
+    timeout: Duration,
 ) -> io::Result<Response<Incoming>> {
-    within(patience, async {
+    within(timeout, async {
         while upstream.is_resolving() {
             tokio::time::sleep(Duration::from_millis(2)).await;
         }
-        let Dialled { io, speaks_http2 } = dial(upstream, false, patience).await?;
+        let Dialed { io, speaks_http2 } = dial(upstream, false, timeout).await?;
         let authority = host.unwrap_or(&upstream.spec.target.authority);
         let request =
             Request::builder().header(USER_AGENT, concat!("tidegate/", env!("CARGO_PKG_VERSION")));

@@ -10,11 +10,11 @@ use hyper::body::{Body, Incoming};
 use smallvec::SmallVec;
 use tokio::time::Instant;
 
-use super::body::Patience;
-use super::client::{Descriptor, Lease, Need, is_own_shortage};
-use super::retry::Spare;
-use super::upstream::{Active, Pool};
-use super::{Download, Fault, Scheme, Target, Upload, Upstream};
+use super::body::ResponseTimeout;
+use super::client::{Checkout, Descriptor, Need, is_own_shortage};
+use super::retry::SavedHead;
+use super::upstream::{Active, Balancer};
+use super::{Download, ProxyError, Scheme, Target, Upload, Upstream};
 use crate::http::headers;
 use crate::telemetry::Throttle;
 use crate::time::clock;
@@ -24,30 +24,34 @@ const WAIT_FOR_ROOM: Duration = Duration::from_millis(10);
 /// `request` has a target in origin form, and no hop-by-hop header unless it opens a WebSocket.
 /// It `is_extra` if its client's connection has other requests in flight.
 pub async fn forward(
-    pool: &Pool,
+    balancer: &Balancer,
     mut request: Box<Request<Upload>>,
     is_extra: bool,
-) -> Result<Response<Download>, Fault> {
-    let mut patience = Patience::new(request.body(), pool.spec.timeout);
+) -> Result<Response<Download>, ProxyError> {
+    let mut timeout = ResponseTimeout::new(request.body(), balancer.spec.timeout);
     let opens_tunnel = headers::find(request.headers(), &UPGRADE).is_some();
     let mut unreachable = SmallVec::<[u64; 2]>::new();
     // The upstream that the request was once written to, in vain.
-    let mut let_down_by = None;
+    let mut failed_on = None;
     loop {
-        let another = let_down_by.and_then(|id| pool.choose(&[&unreachable[..], &[id]].concat()));
-        let upstream = another.or_else(|| pool.choose(&unreachable)).ok_or(Fault::Unreachable)?;
-        let active = pool.count_active(upstream);
+        let another = failed_on.and_then(|id| balancer.choose(&[&unreachable[..], &[id]].concat()));
+        let upstream =
+            another.or_else(|| balancer.choose(&unreachable)).ok_or(ProxyError::Unreachable)?;
+        let active = balancer.count_active(upstream);
         let http2 = match upstream.spec.target.scheme {
             Scheme::H2c => true,
             Scheme::Https => headers::is_grpc(request.headers()) && !opens_tunnel,
             Scheme::Http | Scheme::Unix(_) => false,
         };
         let need = Need { http2, is_extra };
-        let open =
-            if let_down_by.is_some() { None } else { Lease::reuse(upstream, need, &pool.spec) };
-        let (mut lease, reused) = match open {
-            Some(lease) => (lease, true),
-            None => match Box::pin(connect(pool, upstream, need)).await? {
+        let open = if failed_on.is_some() {
+            None
+        } else {
+            Checkout::reuse(upstream, need, &balancer.spec)
+        };
+        let (mut checkout, reused) = match open {
+            Some(checkout) => (checkout, true),
+            None => match Box::pin(connect(balancer, upstream, need)).await? {
                 Some(connected) => connected,
                 None => {
                     unreachable.push(upstream.id);
@@ -56,84 +60,85 @@ pub async fn forward(
             },
         };
         upstream.reached();
-        let can_repeat = let_down_by.is_none() && request.body().is_end_stream();
+        let can_repeat = failed_on.is_none() && request.body().is_end_stream();
         // The upstream may have closed a pooled connection just as the request was written.
         let has_copy = can_repeat && reused && request.method().is_idempotent();
 
-        let mut own_spare = Spare::default();
-        let sent = match &mut lease {
-            Lease::Http1(link) => {
+        let mut own_saved_head = SavedHead::default();
+        let sent = match &mut checkout {
+            Checkout::Http1(conn) => {
                 if has_copy {
-                    link.spare.keep(&request);
+                    conn.saved_head.keep(&request);
                 }
-                let answer =
-                    link.sender.try_send_request(for_http1(*request, &upstream.spec.target));
-                patience.wait_for(answer).await
+                let response =
+                    conn.sender.try_send_request(for_http1(*request, &upstream.spec.target));
+                timeout.wait_for(response).await
             }
-            Lease::Http2(link) => {
-                own_spare.keep(&request);
-                let answer = Box::pin(
-                    link.sender
+            Checkout::Http2(conn) => {
+                own_saved_head.keep(&request);
+                let response = Box::pin(
+                    conn.sender
                         .clone()
                         .try_send_request(for_http2(*request, &upstream.spec.target)),
                 );
-                link.unanswered_since.update(|since| since.or_else(|| Some(Instant::now())));
-                let sent = patience.wait_for(answer).await;
-                link.unanswered_since.set(None);
+                conn.awaiting_response_since.update(|since| since.or_else(|| Some(Instant::now())));
+                let sent = timeout.wait_for(response).await;
+                conn.awaiting_response_since.set(None);
                 sent
             }
         };
         let mut error = match sent {
-            Ok(Ok(response)) => return relay(response, opens_tunnel, (lease, active), patience),
+            Ok(Ok(response)) => return relay(response, opens_tunnel, (checkout, active), timeout),
             Ok(Err(error)) => error,
             Err(silence) => {
                 upstream.failed(&silence);
-                lease.retire();
+                checkout.retire();
                 return Err(silence);
             }
         };
-        if let Some(fault) = patience.client_fault() {
-            return Err(fault);
+        if let Some(error) = timeout.client_error() {
+            return Err(error);
         }
-        let spare = if let Lease::Http1(link) = &lease { &link.spare } else { &own_spare };
+        let saved_head =
+            if let Checkout::Http1(conn) = &checkout { &conn.saved_head } else { &own_saved_head };
         let is_safe =
             has_copy && !error.error().is_parse() || can_repeat && was_not_processed(error.error());
-        let copy = is_safe.then(|| spare.request()).flatten();
+        let copy = is_safe.then(|| saved_head.request()).flatten();
         *request = match (error.take_message(), copy) {
             (Some(unwritten), _) => {
                 if !reused {
                     upstream.failed(error.error());
                     unreachable.push(upstream.id);
                 }
-                lease.retire();
+                checkout.retire();
                 in_origin_form(unwritten)
             }
             (None, Some(copy)) => {
-                let_down_by = Some(upstream.id);
+                failed_on = Some(upstream.id);
                 copy
             }
             (None, None) => {
                 upstream.failed(error.error());
-                return Err(Fault::UpstreamBroke);
+                return Err(ProxyError::BadResponse);
             }
         };
-        patience.progress();
+        timeout.progress();
     }
 }
 
 /// A new connection, or one that came free while there was no room, with whether it is the latter.
 /// `None` if the upstream cannot be reached.
 async fn connect(
-    pool: &Pool,
+    balancer: &Balancer,
     upstream: &Arc<Upstream>,
     need: Need,
-) -> Result<Option<(Lease, bool)>, Fault> {
-    static COMPLAINTS: Throttle = Throttle::new();
+) -> Result<Option<(Checkout, bool)>, ProxyError> {
+    static LOG_THROTTLE: Throttle = Throttle::new();
     let started = Instant::now();
     let shortage = loop {
         if let Some(descriptor) = Descriptor::take(need.is_extra) {
-            match Lease::connect(upstream, need.http2, &pool.spec, descriptor).await {
-                Ok(lease) => return Ok(Some((lease, false))),
+            match Checkout::connect(upstream, need.http2, &balancer.spec, descriptor).await {
+                Ok(checkout) => return Ok(Some((checkout, false))),
                 Err(error) if is_own_shortage(&error) => break error.to_string(),
                 Err(error) => {
                     upstream.could_not_connect(&error);
@@ -141,18 +146,18 @@ async fn connect(
                 }
             }
         }
-        if started.elapsed() > pool.spec.connect_timeout {
+        if started.elapsed() > balancer.spec.connect_timeout {
             break "HTTP/2 streams hold their whole share of descriptors".into();
         }
         tokio::time::sleep(WAIT_FOR_ROOM).await;
-        if let Some(lease) = Lease::reuse(upstream, need, &pool.spec) {
-            return Ok(Some((lease, true)));
+        if let Some(checkout) = Checkout::reuse(upstream, need, &balancer.spec) {
+            return Ok(Some((checkout, true)));
         }
     };
-    if COMPLAINTS.allows(clock::now().steady) {
+    if LOG_THROTTLE.allows(clock::now().steady) {
         tracing::warn!("no room to connect to an upstream: {shortage}; raise the descriptor limit");
     }
-    Err(Fault::Overloaded)
+    Err(ProxyError::Overloaded)
 }
 
 /// Whether an HTTP/2 upstream has said so, as RFC 9113 §8.7 lets it.
@@ -213,17 +218,17 @@ fn set_host(request: &mut Request<Upload>, authority: &Authority) {
 fn relay(
     mut response: Response<Incoming>,
     opens_tunnel: bool,
-    held: (Lease, Option<Active>),
-    mut patience: Patience,
-) -> Result<Response<Download>, Fault> {
+    held: (Checkout, Option<Active>),
+    mut timeout: ResponseTimeout,
+) -> Result<Response<Download>, ProxyError> {
     let switches = opens_tunnel
         && response.status() == StatusCode::SWITCHING_PROTOCOLS
         && headers::upgrades_to_websocket(response.headers());
     if response.status().is_informational() && !switches
         || headers::strip_hop_by_hop(response.headers_mut()).is_err()
     {
-        held.0.upstream().failed(&Fault::UpstreamBroke);
-        return Err(Fault::UpstreamBroke);
+        held.0.upstream().failed(&ProxyError::BadResponse);
+        return Err(ProxyError::BadResponse);
     }
     headers::tidy_length(response.headers_mut());
     if switches {
@@ -231,8 +236,8 @@ fn relay(
     }
     // An upstream that speaks HTTP/1.0 must not cost the client its keep-alive.
     *response.version_mut() = Version::HTTP_11;
-    patience.progress();
-    let mut response = response.map(|body| Download::new(body, held, patience));
+    timeout.progress();
+    let mut response = response.map(|body| Download::new(body, held, timeout));
     if !switches {
         response.body_mut().finish_if_ended();
     }

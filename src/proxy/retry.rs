@@ -10,9 +10,9 @@ use super::Upload;
 const MAX_KEPT: usize = 4 << 10;
 
 #[derive(Default)]
-pub struct Spare(Vec<u8>);
+pub struct SavedHead(Vec<u8>);
 
-impl Spare {
+impl SavedHead {
     /// A line for each part. None of them can hold a line end.
     #[inline]
     pub fn keep(&mut self, request: &Request<Upload>) {

@@ -10,8 +10,8 @@ use super::Record;
 use crate::config::Config;
 use crate::limiter::Recall;
 use crate::request::caller::Callers;
-use crate::request::path::Reading;
-use crate::request::{BadRequest, Facts, Variable};
+use crate::request::path::Interpretation;
+use crate::request::{BadRequest, RequestInfo, Variable};
 use crate::routing::{Claim, Scope, Skip, Tree};
 use crate::rules::{Cost, Rule, WhenMissing};
 
@@ -29,7 +29,7 @@ pub enum Detail {
 }
 
 /// For each rule of the tree.
-pub struct Feeding(Vec<Needs>);
+pub struct Coverage(Vec<Needs>);
 
 struct Needs {
     /// By [`Detail`], a variable that the rule depends on and such a line lacks.
@@ -65,7 +65,7 @@ impl Detail {
     }
 }
 
-impl Feeding {
+impl Coverage {
     /// Takes `when_missing reject` out of the tree: a key that only the log lacks earns no 400.
     pub fn take_over(config: &mut Config) -> io::Result<Self> {
         let lacks = lacks_by_name(&config.tree, &config.callers);
@@ -96,7 +96,7 @@ impl Feeding {
         (index, rule): (usize, &Rule),
         claim: Result<Claim, Skip>,
         record: &Record,
-        facts: &Facts,
+        info: &RequestInfo,
     ) -> Result<Recall, BadRequest> {
         let (needs, policy) = (&self.0[index], &rule.policy);
         let has_key = needs.has_key[record.detail as usize];
@@ -106,15 +106,15 @@ impl Feeding {
                 Cost::Request { default, .. } => logged.cost.unwrap_or(default),
                 Cost::Fixed(cost) | Cost::Response { reserve: cost, .. } => cost,
             };
-            let (key, plan, reading) = (logged.key, logged.plan, Reading::NORMAL);
-            return Ok(Recall::Applies(Claim { key, plan, cost, reading }));
+            let (key, plan, interpretation) = (logged.key, logged.plan, Interpretation::NORMAL);
+            return Ok(Recall::Applies(Claim { key, plan, cost, interpretation }));
         }
         match claim {
             Err(Skip::NoKey) if needs.rejects_missing && has_key => {
                 Err(BadRequest::MissingKey("key".into()))
             }
             // `when_missing share` would put the whole log in one bucket.
-            Ok(claim) if has_key || policy.key.read(facts, claim.reading, |_| ())? => {
+            Ok(claim) if has_key || policy.key.read(info, claim.interpretation, |_| ())? => {
                 Ok(Recall::Applies(claim))
             }
             _ => Ok(Recall::Skips),
@@ -129,7 +129,8 @@ impl Needs {
             lacks: lacks.map(Option::<&Variable>::cloned),
             has_key: Detail::ALL
                 .map(|detail| key.parts.iter().flatten().all(|it| detail.has(it, callers))),
-            rejects_missing: key.when_missing == WhenMissing::Reject && !rule.policy.terms.dry_run,
+            rejects_missing: key.when_missing == WhenMissing::Reject
+                && !rule.policy.options.dry_run,
         }
     }
 }
@@ -150,7 +151,7 @@ pub fn is_credential(name: &HeaderName) -> bool {
 
 /// Those that say whether a rule applies.
 fn reach_variables(rule: &Rule) -> impl Iterator<Item = &Variable> {
-    let lines = rule.reach.only.0.iter().chain(&rule.reach.skip.0).flatten();
+    let lines = rule.applicability.only.0.iter().chain(&rule.applicability.skip.0).flatten();
     rule.policy.key.parts.iter().flatten().chain(lines.map(|line| &line.variable))
 }
 
@@ -172,10 +173,10 @@ fn lacks_by_name<'t>(tree: &'t Tree, callers: &Callers) -> Vec<Lacks<'t>> {
         };
         // A fallback also depends on the rules that it gives way to.
         let mut of_rivals = Lacks::default();
-        let rivals = rules(&host.scopes[1..]).filter(|rule| !rule.policy.terms.dry_run);
+        let rivals = rules(&host.scopes[1..]).filter(|rule| !rule.policy.options.dry_run);
         rivals.flat_map(reach_variables).for_each(|variable| note(&mut of_rivals, variable));
         for rule in rules(&host.scopes) {
-            let inherited = of_rivals.into_iter().flatten().filter(|_| rule.reach.fallback);
+            let inherited = of_rivals.into_iter().flatten().filter(|_| rule.applicability.fallback);
             for variable in variables(rule).chain(inherited) {
                 note(&mut by_name[rule.first_of_name], variable);
             }

@@ -5,13 +5,13 @@ use http::request::Parts;
 use http::{Request, Version};
 use std::io;
 
-use super::settle::{Aftermath, Ending};
+use super::settle::{Ending, Settlements};
 use super::tally::{Tally, Totals};
-use super::{Feeding, HostFinder, Record};
+use super::{Coverage, HostFinder, Record};
 use crate::config::Config;
 use crate::limit::{Micros, Moment, SECOND};
 use crate::limiter::Limiter;
-use crate::request::{self, Facts};
+use crate::request::{self, RequestInfo};
 use crate::routing::Host;
 use crate::store::HashKey;
 
@@ -29,9 +29,9 @@ pub struct Engine<'c> {
 
 struct Judge<'c> {
     config: &'c Config,
-    feeding: &'c Feeding,
+    coverage: &'c Coverage,
     limiter: Limiter,
-    aftermath: Aftermath,
+    settlements: Settlements,
     totals: Totals,
     /// The time, and the count of requests, at the last sweep.
     swept: (Micros, u64),
@@ -42,16 +42,16 @@ struct Judge<'c> {
 impl<'c> Engine<'c> {
     pub fn new(
         config: &'c Config,
-        feeding: &'c Feeding,
+        coverage: &'c Coverage,
         hosts: HostFinder<'c>,
         max_keys: usize,
     ) -> Self {
         let rules = config.tree.rules.iter().map(|rule| Tally::new(&rule.policy, max_keys));
         let judge = Judge {
             config,
-            feeding,
+            coverage,
             limiter: Limiter::new(config.tree.clone(), HASH_KEY, &[]),
-            aftermath: Aftermath::default(),
+            settlements: Settlements::default(),
             totals: Totals { rules: rules.collect(), ..Totals::default() },
             swept: (0, 0),
             may_fill_at: 0,
@@ -87,15 +87,15 @@ impl<'c> Engine<'c> {
             let _ = head.headers.try_insert(HOST, name);
         }
         let length = head.headers.get(CONTENT_LENGTH).and_then(|it| it.to_str().ok()?.parse().ok());
-        let facts = request::normalise(head).and_then(|_| {
-            Facts::new(head, record.client, length.or(Some(0)), &judge.config.callers)
+        let info = request::normalise(head).and_then(|_| {
+            RequestInfo::new(head, record.client, length.or(Some(0)), &judge.config.callers)
         });
-        let Ok(facts) = facts else {
+        let Ok(info) = info else {
             judge.totals.unchecked += 1;
             return Ok(());
         };
-        match assumed.or_else(|| hosts.find(&facts.host, &record)) {
-            Some(host) => judge.decide(host, &facts, &record, now),
+        match assumed.or_else(|| hosts.find(&info.host, &record)) {
+            Some(host) => judge.decide(host, &info, &record, now),
             None => judge.totals.unmatched += 1,
         }
         Ok(())
@@ -116,7 +116,7 @@ impl Judge<'_> {
         totals.last = totals.last.max(arrival);
         totals.first.get_or_insert(arrival);
         let now = Moment::at(totals.last);
-        self.aftermath.run_until(now.steady, &mut totals.rules);
+        self.settlements.run_until(now.steady, &mut totals.rules);
 
         let requests = totals.requests;
         if now.steady >= self.swept.0 + SECOND
@@ -135,27 +135,28 @@ impl Judge<'_> {
         }
         let registries = self.limiter.rules().map(|(_, state)| &state.buckets.registry);
         let room = registries.map(|it| it.max_buckets().saturating_sub(it.bucket_count())).min();
-        let spare = room.unwrap_or(0).saturating_sub(self.aftermath.pending());
+        let spare = room.unwrap_or(0).saturating_sub(self.settlements.pending());
         self.may_fill_at = self.totals.requests + spare as u64;
         room == Some(0)
     }
 
-    fn decide(&mut self, host: &Host, facts: &Facts, record: &Record, now: Moment) {
+    fn decide(&mut self, host: &Host, info: &RequestInfo, record: &Record, now: Moment) {
         let (rules, totals) = (&self.config.tree.rules, &mut self.totals);
-        let route = host.route(&facts.path);
-        let decided = self.limiter.decide_logged(&route, facts, now, |index, claim| {
-            self.feeding.recall((index, &rules[index]), claim, record, facts)
+        let route = host.route(&info.path);
+        let decided = self.limiter.decide_logged(&route, info, now, |index, claim| {
+            self.coverage.recall((index, &rules[index]), claim, record, info)
         });
         let Ok((mut decision, charges)) = decided else { return totals.unchecked += 1 };
         totals.refused += u64::from(!decision.admitted);
         totals.delayed += u64::from(charges.iter().any(|charge| charge.waits));
 
-        let held = decision.pass.take().and_then(|pass| self.aftermath.hold(pass, record, now));
-        let enforces = |rule: usize| !rules[rule].policy.terms.dry_run;
+        let held =
+            decision.permit.take().and_then(|permit| self.settlements.hold(permit, record, now));
+        let enforces = |rule: usize| !rules[rule].policy.options.dry_run;
         for charge in &charges {
             let (policy, tally) = (&rules[charge.rule].policy, &mut totals.rules[charge.rule]);
-            let name = || match self.feeding.shows_key(charge.rule, record.detail) {
-                true => policy.key.reveal(facts, charge.reading),
+            let name = || match self.coverage.shows_key(charge.rule, record.detail) {
+                true => policy.key.reveal(info, charge.interpretation),
                 false => charge.key.to_string(),
             };
             let elapsed = now.steady - totals.first.unwrap_or(now.steady);
@@ -164,7 +165,7 @@ impl Judge<'_> {
                 charges.iter().any(|other| other.rule != charge.rule && enforces(other.rule));
             tally.has_figures |= record.logged(charge.rule).is_some_and(|it| it.settled.is_some());
             if let Some(ending) = Ending::of(policy, charge, record) {
-                self.aftermath.settle_later(charge.rule, ending, held.as_ref(), taken, now);
+                self.settlements.settle_later(charge.rule, ending, held.as_ref(), taken, now);
             }
         }
     }

@@ -17,7 +17,7 @@ mod tally;
 
 use std::io;
 
-pub use coverage::Feeding;
+pub use coverage::Coverage;
 pub use engine::Engine;
 pub use hosts::HostFinder;
 pub use order::{Merge, Reorder};

@@ -19,11 +19,11 @@ pub struct Merge<'c> {
     wanted: Wanted<'c>,
     /// The turn of each is the index of its input.
     heads: BinaryHeap<Timed<Box<Record>>>,
-    pub troubles: Troubles,
+    pub errors: InputErrors,
 }
 
 #[derive(Default)]
-pub struct Troubles {
+pub struct InputErrors {
     pub unreadable: u64,
     pub first_unreadable: Option<Unreadable>,
     /// Files that could not be read to their end.
@@ -59,18 +59,18 @@ pub struct Timed<T> {
 impl<'c> Merge<'c> {
     pub fn new(inputs: Vec<Input>, wanted: Wanted<'c>) -> Self {
         let mut merge =
-            Self { inputs, wanted, heads: BinaryHeap::new(), troubles: Troubles::default() };
+            Self { inputs, wanted, heads: BinaryHeap::new(), errors: InputErrors::default() };
         (0..merge.inputs.len()).for_each(|index| merge.advance(index));
         merge
     }
 
     fn advance(&mut self, index: usize) {
-        let (input, troubles) = (&mut self.inputs[index], &mut self.troubles);
+        let (input, errors) = (&mut self.inputs[index], &mut self.errors);
         loop {
             let line = match input.next_line() {
                 Ok(Some(line)) => line,
                 Ok(None) => return,
-                Err(error) => return troubles.broken.push(input.describe(&error)),
+                Err(error) => return errors.broken.push(input.describe(&error)),
             };
             let reason = match Record::parse(line, &self.wanted) {
                 Ok(record) => {
@@ -79,11 +79,11 @@ impl<'c> Merge<'c> {
                 }
                 Err(reason) => reason,
             };
-            troubles.unreadable += 1;
-            if troubles.first_unreadable.is_none() {
+            errors.unreadable += 1;
+            if errors.first_unreadable.is_none() {
                 let text = String::from_utf8_lossy(&line[..line.len().min(SHOWN_BYTES)]).into();
                 let (file, line) = (input.name.clone(), input.line_number);
-                troubles.first_unreadable = Some(Unreadable { file, line, reason, text });
+                errors.first_unreadable = Some(Unreadable { file, line, reason, text });
             }
         }
     }

@@ -10,7 +10,7 @@ use super::Record;
 use super::order::Timed;
 use super::tally::{Taken, Tally};
 use crate::limit::{Micros, Moment};
-use crate::limiter::{Charged, Pass};
+use crate::limiter::{Charged, Permit};
 use crate::rules::{Cost, Policy};
 
 /// Beyond this, the earliest happen ahead of their time.
@@ -18,14 +18,14 @@ const MAX_EVENTS: usize = 500_000;
 const CLIENT_LEFT: u16 = 499;
 
 #[derive(Default)]
-pub struct Aftermath {
+pub struct Settlements {
     events: BinaryHeap<Timed<Event>>,
     turns: u64,
 }
 
 /// An admitted request, and when it is sent on.
 pub struct Held {
-    pass: SharedPass,
+    permit: SharedPermit,
     proceeds_at: Micros,
 }
 
@@ -36,26 +36,26 @@ pub struct Ending {
     after: Micros,
 }
 
-type SharedPass = Rc<RefCell<Box<Pass>>>;
+type SharedPermit = Rc<RefCell<Box<Permit>>>;
 
 enum Event {
-    Proceed(SharedPass),
-    Leave(SharedPass),
-    Settle { pass: SharedPass, rule: usize, owed: u64 },
+    Proceed(SharedPermit),
+    Leave(SharedPermit),
+    Settle { permit: SharedPermit, rule: usize, owed: u64 },
     SettleDemand { rule: usize, taken: Taken, owed: u64 },
 }
 
 impl Ending {
     /// `None` if admission is the end of it.
     pub fn of(policy: &Policy, charge: &Charged, record: &Record) -> Option<Self> {
-        if !policy.terms.reserves && !policy.holds_slots() {
+        if !policy.options.reserves && !policy.holds_slots() {
             return None;
         }
         let logged = record.logged(charge.rule);
-        let is_answered = !record.was_refused
+        let has_response = !record.was_refused
             && record.status != CLIENT_LEFT
             && !logged.is_some_and(|logged| logged.unanswered);
-        let status = StatusCode::from_u16(record.status).ok().filter(|_| is_answered);
+        let status = StatusCode::from_u16(record.status).ok().filter(|_| has_response);
         let counted = policy.count_status.as_ref().zip(status);
         let is_free = counted.is_some_and(|(counted, status)| !counted.contains(status));
         // With its client gone, only the settlement tells what the upstream said.
@@ -71,19 +71,19 @@ impl Ending {
     }
 }
 
-impl Aftermath {
+impl Settlements {
     /// `None` if the client leaves while it waits.
-    pub fn hold(&mut self, pass: Box<Pass>, record: &Record, now: Moment) -> Option<Held> {
-        let delay = pass.delay().map(|delay| delay.as_micros() as Micros);
-        let pass = Rc::new(RefCell::new(pass));
-        let Some(delay) = delay else { return Some(Held { pass, proceeds_at: now.steady }) };
+    pub fn hold(&mut self, permit: Box<Permit>, record: &Record, now: Moment) -> Option<Held> {
+        let delay = permit.delay().map(|delay| delay.as_micros() as Micros);
+        let permit = Rc::new(RefCell::new(permit));
+        let Some(delay) = delay else { return Some(Held { permit, proceeds_at: now.steady }) };
         let patience = record.duration.filter(|_| record.status == CLIENT_LEFT);
         if let Some(patience) = patience.filter(|patience| *patience < delay) {
-            self.schedule(now.steady + patience, Event::Leave(pass));
+            self.schedule(now.steady + patience, Event::Leave(permit));
             return None;
         }
-        self.schedule(now.steady + delay, Event::Proceed(pass.clone()));
-        Some(Held { pass, proceeds_at: now.steady + delay })
+        self.schedule(now.steady + delay, Event::Proceed(permit.clone()));
+        Some(Held { permit, proceeds_at: now.steady + delay })
     }
 
     pub fn settle_later(
@@ -94,8 +94,11 @@ impl Aftermath {
         taken: Option<Taken>,
         now: Moment,
     ) {
-        if let Some(Held { pass, proceeds_at }) = held {
-            self.schedule(proceeds_at + after, Event::Settle { pass: pass.clone(), rule, owed });
+        if let Some(Held { permit, proceeds_at }) = held {
+            self.schedule(
+                proceeds_at + after,
+                Event::Settle { permit: permit.clone(), rule, owed },
+            );
         }
         if let Some(taken) = taken {
             self.schedule(now.steady + after, Event::SettleDemand { rule, taken, owed });
@@ -109,10 +112,10 @@ impl Aftermath {
             let Some(event) = self.events.pop() else { return };
             let now = Moment::at(event.time.min(time));
             match event.item {
-                Event::Proceed(pass) => pass.borrow_mut().proceed(now),
-                Event::Leave(pass) => pass.borrow_mut().end(now),
-                Event::Settle { pass, rule, owed } => {
-                    pass.borrow_mut().settle_rule(rule, owed, now)
+                Event::Proceed(permit) => permit.borrow_mut().proceed(now),
+                Event::Leave(permit) => permit.borrow_mut().end(now),
+                Event::Settle { permit, rule, owed } => {
+                    permit.borrow_mut().settle_rule(rule, owed, now)
                 }
                 Event::SettleDemand { rule, taken, owed } => tallies[rule].settle(taken, owed, now),
             }

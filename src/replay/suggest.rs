@@ -30,7 +30,7 @@ pub fn suggestions(policy: &Policy, tally: &Tally) -> Vec<Suggestion> {
     let is_plain = !tally.has_company
         && !tally.has_movers
         && tally.unfollowed + tally.registry_full == 0
-        && policy.terms.delay.is_none()
+        && policy.options.delay.is_none()
         && !policy.retention.ttl_is_strict
         && tally.keys.len() <= policy.retention.max_buckets;
     let mut by_plan = vec![Vec::new(); tally.gauges.len()];

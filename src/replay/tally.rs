@@ -6,7 +6,7 @@ use super::demand::{Demand, Gauge};
 use crate::limit::{Micros, Moment, SECOND};
 use crate::limiter::Charged;
 use crate::rules::Policy;
-use crate::store::{KeyHash, Obstacle};
+use crate::store::{DenyReason, KeyHash};
 
 const MAX_BINS: usize = 60;
 
@@ -80,7 +80,7 @@ pub struct Timeline {
 impl Tally {
     pub fn new(policy: &Policy, max_keys: usize) -> Self {
         let limits = policy.plans.all.iter().map(|plan| plan.limit.as_ref());
-        let gauges = limits.map(|limit| Some(Gauge::new(limit?, policy.terms.reserves)));
+        let gauges = limits.map(|limit| Some(Gauge::new(limit?, policy.options.reserves)));
         Self { gauges: gauges.collect(), max_keys, ..Self::default() }
     }
 
@@ -92,11 +92,11 @@ impl Tally {
         now: Moment,
         name: impl FnOnce() -> String,
     ) -> Option<Taken> {
-        let refused = u64::from(charge.obstacle.is_some());
+        let refused = u64::from(charge.deny_reason.is_some());
         self.requests += 1;
         self.refused += refused;
         self.delayed += u64::from(charge.waits);
-        self.registry_full += u64::from(charge.obstacle == Some(Obstacle::RegistryFull));
+        self.registry_full += u64::from(charge.deny_reason == Some(DenyReason::RegistryFull));
         let bin = self.timeline.reach(elapsed);
         *bin = [bin[0] + 1, bin[1] + refused];
 

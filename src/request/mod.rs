@@ -19,7 +19,7 @@ pub use forwarded_for::AddressHeader;
 pub use head::{normalise, with_path};
 pub use networks::Networks;
 use path::Path;
-pub use template::{Escape, Piece, RefusalFacts, Template};
+pub use template::{Escape, Piece, RefusalInfo, Template};
 pub use variable::{Position, Value, Variable};
 
 /// Why a request cannot be served whatever the limits are.
@@ -46,7 +46,7 @@ pub enum BadRequest {
 }
 
 /// Everything that rules can read.
-pub struct Facts<'r> {
+pub struct RequestInfo<'r> {
     pub head: &'r Parts,
     /// In lower case, with no port or trailing dot. Empty if an HTTP/1.0 client sent none.
     pub host: Cow<'r, str>,
@@ -60,7 +60,7 @@ pub struct Facts<'r> {
     identity: OnceCell<Result<Identity<'r>, BadRequest>>,
 }
 
-impl<'r> Facts<'r> {
+impl<'r> RequestInfo<'r> {
     /// `head` has been through [`normalise`].
     #[inline]
     pub fn new(

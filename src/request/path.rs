@@ -19,9 +19,9 @@ pub struct Path<'r> {
 
 /// Which reading of a path is meant.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Reading(pub(crate) u8);
+pub struct Interpretation(pub(crate) u8);
 
-impl Reading {
+impl Interpretation {
     pub const NORMAL: Self = Self(0);
 }
 
@@ -45,11 +45,11 @@ impl<'r> Path<'r> {
         }
 
         let slashed = with_plain_slashes(raw);
-        let normal = normal_reading(&slashed)?;
+        let normal = normal_interpretation(&slashed)?;
         let mut others = Vec::new();
         let without_params = join(split(raw).map(drop_params).map(Cow::Borrowed));
         let as_sent = |path| join(split(path).map(decode));
-        let params_first = normal_reading(&with_plain_slashes(&without_params))?;
+        let params_first = normal_interpretation(&with_plain_slashes(&without_params))?;
         let has_slash_in_params = params_first != normal;
         for other in [as_sent(raw), as_sent(&without_params), params_first, as_sent(&slashed)] {
             if other != normal && !others.contains(&other) {
@@ -59,28 +59,29 @@ impl<'r> Path<'r> {
         Ok(Self { normal: Cow::Owned(normal), others, has_slash_in_params })
     }
 
-    pub fn readings(&self) -> impl Iterator<Item = Reading> + use<> {
-        (0..=self.others.len() as u8).map(Reading)
+    pub fn interpretations(&self) -> impl Iterator<Item = Interpretation> + use<> {
+        (0..=self.others.len() as u8).map(Interpretation)
     }
 
     /// Whether the segment at `index` under `first` can stand for it under `other` too. The normal
     /// reading's also stands for itself with more after a `;` or an encoded slash.
-    pub fn agrees_on(&self, index: usize, first: Reading, other: Reading) -> bool {
-        let [own, others] =
-            [first, other].map(|reading| self.segments(reading).nth(index).unwrap_or_default());
+    pub fn agrees_on(&self, index: usize, first: Interpretation, other: Interpretation) -> bool {
+        let [own, others] = [first, other]
+            .map(|interpretation| self.segments(interpretation).nth(index).unwrap_or_default());
         others.strip_prefix(own).is_some_and(|rest| {
             rest.is_empty()
-                || first == Reading::NORMAL && (rest[0] == b';' || slash_length(rest) > 0)
+                || first == Interpretation::NORMAL && (rest[0] == b';' || slash_length(rest) > 0)
         })
     }
 
-    pub fn text(&self, reading: Reading) -> &[u8] {
-        let other = usize::from(reading.0).checked_sub(1).and_then(|index| self.others.get(index));
+    pub fn text(&self, interpretation: Interpretation) -> &[u8] {
+        let other =
+            usize::from(interpretation.0).checked_sub(1).and_then(|index| self.others.get(index));
         other.map_or(&self.normal, |other| other)
     }
 
-    pub fn segments(&self, reading: Reading) -> impl Iterator<Item = &[u8]> + Clone {
-        split(self.text(reading))
+    pub fn segments(&self, interpretation: Interpretation) -> impl Iterator<Item = &[u8]> + Clone {
+        split(self.text(interpretation))
     }
 }
 
@@ -157,7 +158,7 @@ fn with_plain_slashes(raw: &[u8]) -> Vec<u8> {
     slashed
 }
 
-fn normal_reading(slashed: &[u8]) -> Result<Vec<u8>, BadRequest> {
+fn normal_interpretation(slashed: &[u8]) -> Result<Vec<u8>, BadRequest> {
     let normal = join(split(slashed).map(drop_params).map(decode));
     if split(&normal).any(|segment| matches!(segment, b"." | b"..")) {
         return Err(BadRequest::HiddenDotSegment);
@@ -199,27 +200,29 @@ mod tests {
     use super::*;
     use crate::testing::seeded;
 
-    fn readings(raw: &str) -> Vec<String> {
+    fn interpretations(raw: &str) -> Vec<String> {
         let path = Path::read(raw).unwrap();
-        path.readings().map(|reading| String::from_utf8_lossy(path.text(reading)).into()).collect()
+        path.interpretations()
+            .map(|interpretation| String::from_utf8_lossy(path.text(interpretation)).into())
+            .collect()
     }
 
     #[test]
     fn most_paths_have_one_reading() {
         for raw in ["/login", "/login/", "//login", "/%6cogin", "/login//"] {
-            assert_eq!(readings(raw), ["/login"], "{raw}");
+            assert_eq!(interpretations(raw), ["/login"], "{raw}");
         }
-        assert_eq!(readings("/%256c"), ["/%6c"]);
-        assert_eq!(readings("//"), ["/"]);
+        assert_eq!(interpretations("/%256c"), ["/%6c"]);
+        assert_eq!(interpretations("//"), ["/"]);
     }
 
     #[test]
     fn encoded_slashes_and_params_have_more() {
-        assert_eq!(readings("/a%2fb"), ["/a/b", "/a%2Fb"]);
-        assert_eq!(readings("/a\\b"), ["/a/b", "/a\\b"]);
-        assert!(readings("/a%2Fb;x%2Fy/c").contains(&"/a/b/c".into()));
-        assert_eq!(readings("/a;x/b"), ["/a/b", "/a;x/b"]);
-        assert_eq!(readings("/a;x%2Fy/b"), ["/a/y/b", "/a;x%2Fy/b", "/a/b", "/a;x/y/b"]);
+        assert_eq!(interpretations("/a%2fb"), ["/a/b", "/a%2Fb"]);
+        assert_eq!(interpretations("/a\\b"), ["/a/b", "/a\\b"]);
+        assert!(interpretations("/a%2Fb;x%2Fy/c").contains(&"/a/b/c".into()));
+        assert_eq!(interpretations("/a;x/b"), ["/a/b", "/a;x/b"]);
+        assert_eq!(interpretations("/a;x%2Fy/b"), ["/a/y/b", "/a;x%2Fy/b", "/a/b", "/a;x/y/b"]);
     }
 
     #[test]
@@ -241,8 +244,8 @@ mod tests {
             let resolved = resolve_dot_segments(&raw).unwrap_or(raw);
             prop_assert_eq!(resolve_dot_segments(&resolved), None);
             if let Ok(path) = Path::read(&resolved) {
-                for reading in path.readings() {
-                    prop_assert!(path.segments(reading).all(|s| !matches!(s, b"." | b"..")));
+                for interpretation in path.interpretations() {
+                    prop_assert!(path.segments(interpretation).all(|s| !matches!(s, b"." | b"..")));
                 }
             }
         }

@@ -2,8 +2,8 @@
 
 use http::HeaderValue;
 
-use super::path::Reading;
-use super::{BadRequest, Facts, Variable};
+use super::path::Interpretation;
+use super::{BadRequest, RequestInfo, Variable};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Template(pub Vec<Piece>);
@@ -19,7 +19,7 @@ pub enum Piece {
 }
 
 /// What a refusal's templates can say beyond the request.
-pub struct RefusalFacts<'a> {
+pub struct RefusalInfo<'a> {
     pub rule: &'a str,
     pub retry_after: Option<u64>,
     pub limit: u64,
@@ -39,8 +39,8 @@ pub enum Escape {
 impl Template {
     pub fn render(
         &self,
-        facts: &Facts,
-        refusal: Option<&RefusalFacts>,
+        info: &RequestInfo,
+        refusal: Option<&RefusalInfo>,
         escape: Escape,
     ) -> Result<Vec<u8>, BadRequest> {
         let mut out = Vec::new();
@@ -51,7 +51,7 @@ impl Template {
         for piece in &self.0 {
             match piece {
                 Piece::Text(text) => out.extend(text.as_bytes()),
-                Piece::Variable(variable) => match variable.read(facts, Reading::NORMAL) {
+                Piece::Variable(variable) => match variable.read(info, Interpretation::NORMAL) {
                     Ok(Some(value)) => escape.write(&value.text(), &mut out),
                     // A refusal is an answer already, and needs no second reason.
                     Err(error) if refusal.is_none() => return Err(error),
@@ -71,10 +71,10 @@ impl Template {
     /// `None` if it comes to nothing.
     pub fn header_value(
         &self,
-        facts: &Facts,
-        refusal: Option<&RefusalFacts>,
+        info: &RequestInfo,
+        refusal: Option<&RefusalInfo>,
     ) -> Result<Option<HeaderValue>, BadRequest> {
-        let text = self.render(facts, refusal, Escape::Plain)?;
+        let text = self.render(info, refusal, Escape::Plain)?;
         Ok(HeaderValue::from_bytes(text.trim_ascii()).ok().filter(|value| !value.is_empty()))
     }
 }

@@ -8,8 +8,8 @@ use http::HeaderName;
 use http::header::COOKIE;
 use percent_encoding::percent_decode;
 
-use super::path::{Path, Reading};
-use super::{BadRequest, Facts};
+use super::path::{Interpretation, Path};
+use super::{BadRequest, RequestInfo};
 use crate::http::headers::same_name;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -56,22 +56,22 @@ impl Variable {
     /// `None` if the request has no such value, or an empty one.
     pub fn read<'f>(
         &self,
-        facts: &'f Facts<'_>,
-        reading: Reading,
+        info: &'f RequestInfo<'_>,
+        interpretation: Interpretation,
     ) -> Result<Option<Value<'f>>, BadRequest> {
         let text = |text: &'f str| Some(Cow::Borrowed(text.as_bytes()));
         let bytes = match self {
-            Self::RemoteAddress => return Ok(Some(Value::Address(facts.client))),
-            Self::Uri => Some(lower_case(facts.path.text(reading).into())),
-            Self::Method => text(facts.head.method.as_str()),
-            Self::Host => text(&facts.host),
+            Self::RemoteAddress => return Ok(Some(Value::Address(info.client))),
+            Self::Uri => Some(lower_case(info.path.text(interpretation).into())),
+            Self::Method => text(info.head.method.as_str()),
+            Self::Host => text(&info.host),
             Self::Header(wanted) => {
-                let lines = facts.head.headers.iter().filter(|(name, _)| same_name(name, wanted));
+                let lines = info.head.headers.iter().filter(|(name, _)| same_name(name, wanted));
                 // HTTP/2 keeps spaces at the ends, which an HTTP/1.1 upstream would trim.
                 self.only_value(lines.map(|(_, value)| value.as_bytes().trim_ascii().into()))?
             }
             Self::Cookie(wanted) => {
-                let lines = facts.head.headers.get_all(COOKIE).into_iter();
+                let lines = info.head.headers.get_all(COOKIE).into_iter();
                 let cookies = lines.flat_map(|line| pairs(line.as_bytes(), b';'));
                 let named = cookies.filter(|(name, _)| name.trim_ascii() == wanted.as_bytes());
                 self.only_value(
@@ -79,26 +79,26 @@ impl Variable {
                 )?
             }
             Self::Query(wanted) => {
-                let parameters = pairs(facts.head.uri.query().unwrap_or_default().as_bytes(), b'&');
+                let parameters = pairs(info.head.uri.query().unwrap_or_default().as_bytes(), b'&');
                 let named = parameters.filter(|(name, _)| form_decode(name) == wanted.as_bytes());
                 self.only_value(named.map(|(_, value)| form_decode(value)))?
             }
             Self::ContentLength => {
-                facts.content_length.map(|length| length.to_string().into_bytes().into())
+                info.content_length.map(|length| length.to_string().into_bytes().into())
             }
             Self::Parameter { index, .. } => {
-                facts.path.segments(reading).nth(index.0).map(Cow::Borrowed)
+                info.path.segments(interpretation).nth(index.0).map(Cow::Borrowed)
             }
-            Self::ClientName => facts.client_names.first().and_then(|name| text(name)),
+            Self::ClientName => info.client_names.first().and_then(|name| text(name)),
             Self::Claim(name) => {
                 let claim =
-                    facts.identity()?.token.as_ref().and_then(|token| token.claim(name).next());
+                    info.identity()?.token.as_ref().and_then(|token| token.claim(name).next());
                 claim.map(|claim| claim.into_bytes().into())
             }
             Self::Caller => {
-                return Ok(facts.identity()?.caller().or(Some(Value::Address(facts.client))));
+                return Ok(info.identity()?.caller().or(Some(Value::Address(info.client))));
             }
-            Self::Tier => text(facts.identity()?.tier()),
+            Self::Tier => text(info.identity()?.tier()),
             Self::Global => text("global"),
         };
         Ok(bytes.filter(|bytes| !bytes.is_empty()).map(Value::Bytes))
@@ -107,20 +107,20 @@ impl Variable {
     /// Whether any of its values passes `test`. A certificate or a claim can have several.
     pub fn any(
         &self,
-        facts: &Facts,
-        reading: Reading,
+        info: &RequestInfo,
+        interpretation: Interpretation,
         test: impl Fn(&Value) -> bool,
     ) -> Result<bool, BadRequest> {
         let passes = |text: &String| test(&Value::Bytes(text.as_bytes().into()));
         Ok(match self {
-            Self::ClientName => facts.client_names.iter().any(passes),
-            Self::Claim(name) => facts
+            Self::ClientName => info.client_names.iter().any(passes),
+            Self::Claim(name) => info
                 .identity()?
                 .token
                 .iter()
                 .flat_map(|token| token.claim(name))
                 .any(|claim| passes(&claim)),
-            _ => self.read(facts, reading)?.is_some_and(|value| test(&value)),
+            _ => self.read(info, interpretation)?.is_some_and(|value| test(&value)),
         })
     }
 
@@ -129,7 +129,7 @@ impl Variable {
         match self {
             Self::Uri if text.starts_with('/') => Path::read(text).map_or_else(
                 |_| text.into(),
-                |path| path.text(Reading::NORMAL).to_ascii_lowercase(),
+                |path| path.text(Interpretation::NORMAL).to_ascii_lowercase(),
             ),
             Self::Uri | Self::Host => text.to_ascii_lowercase().into(),
             Self::Tier => text.to_lowercase().into(),

@@ -4,9 +4,9 @@ use smallvec::SmallVec;
 
 use super::locations::Match;
 use super::{Route, Tree};
-use crate::request::path::{Path, Reading};
-use crate::request::{BadRequest, Facts, Variable};
-use crate::rules::{Cost, Policy, Reach, Rule, WhenMissing, describe};
+use crate::request::path::{Interpretation, Path};
+use crate::request::{BadRequest, RequestInfo, Variable};
+use crate::rules::{Applicability, Cost, Policy, Rule, WhenMissing, describe};
 use crate::store::{HashKey, KeyHash};
 
 #[derive(Clone, Copy, Debug)]
@@ -15,7 +15,7 @@ pub struct Claim {
     pub plan: u32,
     pub cost: u64,
     /// The reading of the path under which the rule applies.
-    pub reading: Reading,
+    pub interpretation: Interpretation,
 }
 
 /// Why a rule of a matching location does not apply.
@@ -38,7 +38,7 @@ pub enum Skip {
 }
 
 /// A bit for each reading of the path.
-type Readings = u8;
+type Interpretations = u8;
 
 impl Tree {
     /// Shows `visit` each rule on the route, by its index. `secret` gives a rule's hash key.
@@ -46,7 +46,7 @@ impl Tree {
     pub fn claims(
         &self,
         route: &Route,
-        facts: &Facts,
+        info: &RequestInfo,
         secret: impl Fn(usize) -> HashKey,
         mut visit: impl FnMut(usize, Result<Claim, Skip>),
     ) -> Result<(), BadRequest> {
@@ -57,18 +57,19 @@ impl Tree {
             for (position, matched) in route.matches.iter().copied().enumerate() {
                 for index in route.scope(matched).rules.iter().copied() {
                     let rule = &self.rules[index];
-                    if rule.reach.fallback != fallback {
+                    if rule.applicability.fallback != fallback {
                         has_fallback = true;
                         continue;
                     }
-                    let is_dry_run = rule.policy.terms.dry_run;
-                    let (readings, mut claim) = match fallback && covered == matched.readings {
-                        true => (0, Err(Skip::GivesWay)),
-                        false => match rule.claim(facts, matched, &secret(index)) {
-                            Err(_) if is_dry_run => (0, Err(Skip::Unreadable)),
-                            outcome => outcome?,
-                        },
-                    };
+                    let is_dry_run = rule.policy.options.dry_run;
+                    let (interpretations, mut claim) =
+                        match fallback && covered == matched.interpretations {
+                            true => (0, Err(Skip::GivesWay)),
+                            false => match rule.claim(info, matched, &secret(index)) {
+                                Err(_) if is_dry_run => (0, Err(Skip::Unreadable)),
+                                outcome => outcome?,
+                            },
+                        };
                     if claim.is_ok() && charged.contains(&rule.first_of_name) {
                         claim = Err(Skip::SameName);
                     } else if claim.is_ok() {
@@ -76,7 +77,7 @@ impl Tree {
                     }
                     visit(index, claim);
                     if position > 0 && !fallback && !is_dry_run {
-                        covered |= readings;
+                        covered |= interpretations;
                     }
                 }
             }
@@ -93,50 +94,52 @@ impl Rule {
     #[inline(always)]
     fn claim(
         &self,
-        facts: &Facts,
+        info: &RequestInfo,
         matched: Match,
         secret: &HashKey,
-    ) -> Result<(Readings, Result<Claim, Skip>), BadRequest> {
-        let (applying, exempt) = match self.reach.readings(facts, matched)? {
-            Ok(readings) => readings,
+    ) -> Result<(Interpretations, Result<Claim, Skip>), BadRequest> {
+        let (applying, exempt) = match self.applicability.interpretations(info, matched)? {
+            Ok(interpretations) => interpretations,
             Err(skip) => return Ok((0, Err(skip))),
         };
-        let reading = Reading(applying.trailing_zeros() as u8);
-        if facts.path.has_slash_in_params
-            && !self.policy.reads_alike(&facts.path, reading, applying)
+        let interpretation = Interpretation(applying.trailing_zeros() as u8);
+        if info.path.has_slash_in_params
+            && !self.policy.reads_alike(&info.path, interpretation, applying)
         {
             return Err(BadRequest::AmbiguousPath);
         }
-        let claim = self.policy.claim(facts, reading, secret)?;
+        let claim = self.policy.claim(info, interpretation, secret)?;
         Ok((if matches!(claim, Err(Skip::NoKey)) { 0 } else { applying & !exempt }, claim))
     }
 }
 
-impl Reach {
+impl Applicability {
     /// The readings that pass `only`, and those that `skip` exempts. An exemption counts only if
     /// it holds under them all.
     #[inline(always)]
-    fn readings(
+    fn interpretations(
         &self,
-        facts: &Facts,
+        info: &RequestInfo,
         matched: Match,
-    ) -> Result<Result<(Readings, Readings), Skip>, BadRequest> {
+    ) -> Result<Result<(Interpretations, Interpretations), Skip>, BadRequest> {
         if self.only.is_empty() && self.skip.is_empty() {
-            return Ok(Ok((matched.readings, 0)));
+            return Ok(Ok((matched.interpretations, 0)));
         }
         let (mut applying, mut exempt, mut all) = (0, 0, 0);
-        for reading in facts.path.readings() {
-            let bit = 1 << reading.0;
+        for interpretation in info.path.interpretations() {
+            let bit = 1 << interpretation.0;
             all |= bit;
-            if matched.under(reading) && (self.only.is_empty() || self.only.hold(facts, reading)?) {
+            if matched.under(interpretation)
+                && (self.only.is_empty() || self.only.hold(info, interpretation)?)
+            {
                 applying |= bit;
             }
         }
         if applying == 0 {
             return Ok(Err(Skip::NotOnly));
         }
-        for reading in facts.path.readings() {
-            exempt |= u8::from(self.skip.hold(facts, reading)?) << reading.0;
+        for interpretation in info.path.interpretations() {
+            exempt |= u8::from(self.skip.hold(info, interpretation)?) << interpretation.0;
         }
         Ok(if exempt == all { Err(Skip::Exempt) } else { Ok((applying, exempt)) })
     }
@@ -145,8 +148,10 @@ impl Reach {
 impl Policy {
     /// Whether the key and cost under `chosen` hold whatever the upstream makes of a slash in `;params`.
     #[cold]
-    fn reads_alike(&self, path: &Path, chosen: Reading, applying: Readings) -> bool {
-        let others = || path.readings().filter(|reading| applying & 1 << reading.0 != 0);
+    fn reads_alike(&self, path: &Path, chosen: Interpretation, applying: Interpretations) -> bool {
+        let others = || {
+            path.interpretations().filter(|interpretation| applying & 1 << interpretation.0 != 0)
+        };
         let cost =
             if let Cost::Request { variable, .. } = &self.cost { Some(variable) } else { None };
         self.key.parts.iter().flatten().chain(cost).all(|variable| match variable {
@@ -161,14 +166,14 @@ impl Policy {
     #[inline(always)]
     fn claim(
         &self,
-        facts: &Facts,
-        reading: Reading,
+        info: &RequestInfo,
+        interpretation: Interpretation,
         secret: &HashKey,
     ) -> Result<Result<Claim, Skip>, BadRequest> {
         let (mut hasher, mut overridden) = (secret.hasher(), None);
         let is_whole = self.key.read(
-            facts,
-            reading,
+            info,
+            interpretation,
             #[inline(always)]
             |part| {
                 self.key.feed(&mut hasher, part);
@@ -184,15 +189,15 @@ impl Policy {
                 WhenMissing::Share => (hasher, overridden) = (secret.hasher(), None),
             }
         }
-        let plan = overridden.map_or_else(|| self.plans.for_tier(facts), Ok)?;
+        let plan = overridden.map_or_else(|| self.plans.for_tier(info), Ok)?;
         if self.plans.limit(plan).is_none() {
             return Ok(Err(Skip::Unlimited));
         }
         Ok(Ok(Claim {
             key: hasher.finish(),
             plan,
-            cost: self.cost.up_front(facts, reading)?,
-            reading,
+            cost: self.cost.up_front(info, interpretation)?,
+            interpretation,
         }))
     }
 }

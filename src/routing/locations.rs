@@ -6,8 +6,8 @@ use http::StatusCode;
 use smallvec::SmallVec;
 
 use super::Rewrites;
-use crate::proxy::PoolSpec;
-use crate::request::path::{Path, Reading};
+use crate::proxy::BalancerSpec;
+use crate::request::path::{Interpretation, Path};
 use crate::tls::HostTls;
 
 pub struct Host {
@@ -45,7 +45,7 @@ pub enum Segment {
 pub enum Action {
     Proxy {
         /// An index into the configuration's pools.
-        pool: usize,
+        balancer: usize,
         rewrites: Rewrites,
     },
     Respond {
@@ -72,7 +72,7 @@ pub struct Route<'t> {
 pub struct Match {
     scope: u32,
     /// A bit for each reading of the path under which the scope matches.
-    pub(super) readings: u8,
+    pub(super) interpretations: u8,
 }
 
 impl Host {
@@ -101,8 +101,8 @@ impl Host {
 
     pub fn route(&self, path: &Path) -> Route<'_> {
         let mut route = Route { host: self, matches: SmallVec::new() };
-        for reading in path.readings() {
-            route.descend(&self.root, path.segments(reading), reading);
+        for interpretation in path.interpretations() {
+            route.descend(&self.root, path.segments(interpretation), interpretation);
         }
         route.matches.sort_unstable_by_key(|matched| matched.scope);
         route
@@ -116,24 +116,24 @@ impl<'t> Route<'t> {
 
     /// The normal path picks it.
     pub fn action(&self) -> Option<&'t Action> {
-        self.most_specific(Reading::NORMAL, |scope| scope.action.as_ref())
+        self.most_specific(Interpretation::NORMAL, |scope| scope.action.as_ref())
     }
 
     /// The least that any reading of the path allows.
     pub fn max_body_size(&self, path: &Path) -> u64 {
-        let sizes = path
-            .readings()
-            .filter_map(|reading| self.most_specific(reading, |scope| scope.max_body_size));
+        let sizes = path.interpretations().filter_map(|interpretation| {
+            self.most_specific(interpretation, |scope| scope.max_body_size)
+        });
         sizes.min().unwrap_or(u64::MAX)
     }
 
     /// The setting of the most specific scope that has one.
     fn most_specific<T>(
         &self,
-        reading: Reading,
+        interpretation: Interpretation,
         setting: impl Fn(&'t Scope) -> Option<T>,
     ) -> Option<T> {
-        let matches = self.matches.iter().filter(|matched| matched.under(reading));
+        let matches = self.matches.iter().filter(|matched| matched.under(interpretation));
         let rank = |matched: &Match| self.host.specificity[matched.scope as usize];
         let settings = matches.filter_map(|m| Some((rank(m), setting(self.scope(*m))?)));
         settings.max_by_key(|(rank, _)| *rank).map(|(_, setting)| setting)
@@ -143,34 +143,34 @@ impl<'t> Route<'t> {
         &mut self,
         node: &Node,
         mut segments: impl Iterator<Item = &'p [u8]> + Clone,
-        reading: Reading,
+        interpretation: Interpretation,
     ) {
         let segment = segments.next();
         for index in &node.scopes {
             if segment.is_none() || !self.host.scopes[*index].exact {
-                self.add(*index as u32, reading);
+                self.add(*index as u32, interpretation);
             }
         }
         let Some(segment) = segment else { return };
         if let Some(child) = node.literal(segment) {
-            self.descend(child, segments.clone(), reading);
+            self.descend(child, segments.clone(), interpretation);
         }
         if let Some(child) = &node.parameter {
-            self.descend(child, segments, reading);
+            self.descend(child, segments, interpretation);
         }
     }
 
-    fn add(&mut self, scope: u32, reading: Reading) {
+    fn add(&mut self, scope: u32, interpretation: Interpretation) {
         match self.matches.iter_mut().find(|matched| matched.scope == scope) {
-            Some(matched) => matched.readings |= 1 << reading.0,
-            None => self.matches.push(Match { scope, readings: 1 << reading.0 }),
+            Some(matched) => matched.interpretations |= 1 << interpretation.0,
+            None => self.matches.push(Match { scope, interpretations: 1 << interpretation.0 }),
         }
     }
 }
 
 impl Match {
-    pub fn under(self, reading: Reading) -> bool {
-        self.readings & 1 << reading.0 != 0
+    pub fn under(self, interpretation: Interpretation) -> bool {
+        self.interpretations & 1 << interpretation.0 != 0
     }
 }
 
@@ -185,11 +185,14 @@ impl Node {
 }
 
 /// "proxies to http://10.0.0.5:3000"
-pub fn describe_action(action: &Action, pools: &[PoolSpec]) -> String {
+pub fn describe_action(action: &Action, balancers: &[BalancerSpec]) -> String {
     match action {
-        Action::Proxy { pool, .. } => {
-            let urls: Vec<_> =
-                pools[*pool].upstreams.iter().map(|upstream| upstream.target.to_string()).collect();
+        Action::Proxy { balancer, .. } => {
+            let urls: Vec<_> = balancers[*balancer]
+                .upstreams
+                .iter()
+                .map(|upstream| upstream.target.to_string())
+                .collect();
             format!("proxies to {}", urls.join(", "))
         }
         Action::Respond { status, .. } => format!("responds with {}", status.as_u16()),

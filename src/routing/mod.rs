@@ -7,7 +7,7 @@ mod rewrite;
 
 use std::net::SocketAddr;
 
-use crate::request::Facts;
+use crate::request::RequestInfo;
 use crate::rules::Rule;
 pub use claims::{Claim, Skip};
 pub use hosts::HostName;
@@ -25,7 +25,7 @@ pub struct Tree {
 
 impl Tree {
     /// The host and locations of a request that arrived at `local`.
-    pub fn route(&self, local: SocketAddr, facts: &Facts) -> Option<Route<'_>> {
-        Some(self.hosts[self.selectors.find(local, &facts.host)?].route(&facts.path))
+    pub fn route(&self, local: SocketAddr, info: &RequestInfo) -> Option<Route<'_>> {
+        Some(self.hosts[self.selectors.find(local, &info.host)?].route(&info.path))
     }
 }

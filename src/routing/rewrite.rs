@@ -4,7 +4,7 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Uri};
 
 use crate::http::headers::{remove_where, same_name};
-use crate::request::{self, BadRequest, Facts, Template};
+use crate::request::{self, BadRequest, RequestInfo, Template};
 
 #[derive(Default)]
 pub struct Rewrites {
@@ -24,16 +24,16 @@ pub struct Edits {
 
 impl Rewrites {
     /// `None` if there is nothing to change.
-    pub fn edits(&self, facts: &Facts) -> Result<Option<Box<Edits>>, BadRequest> {
+    pub fn edits(&self, info: &RequestInfo) -> Result<Option<Box<Edits>>, BadRequest> {
         if self.request.is_empty() && self.response.is_empty() && self.strip_segments == 0 {
             return Ok(None);
         }
         let fill = |(name, template): &(HeaderName, Option<Template>)| {
             let value =
-                template.as_ref().map(|template| template.header_value(facts, None)).transpose()?;
+                template.as_ref().map(|template| template.header_value(info, None)).transpose()?;
             Ok((name.clone(), value.flatten()))
         };
-        let uri = &facts.head.uri;
+        let uri = &info.head.uri;
         let stripped = || {
             request::with_path(
                 uri,

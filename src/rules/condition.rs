@@ -1,7 +1,7 @@
 //! `only` and `skip`.
 
-use crate::request::path::Reading;
-use crate::request::{BadRequest, Facts, Networks, Value, Variable};
+use crate::request::path::Interpretation;
+use crate::request::{BadRequest, Networks, RequestInfo, Value, Variable};
 
 /// Blocks, of which any one is enough.
 #[derive(Clone, Debug, Default)]
@@ -28,10 +28,14 @@ impl Conditions {
         self.0.is_empty()
     }
 
-    pub fn hold(&self, facts: &Facts, reading: Reading) -> Result<bool, BadRequest> {
+    pub fn hold(
+        &self,
+        info: &RequestInfo,
+        interpretation: Interpretation,
+    ) -> Result<bool, BadRequest> {
         'blocks: for block in &self.0 {
             for line in block {
-                if !line.holds(facts, reading)? {
+                if !line.holds(info, interpretation)? {
                     continue 'blocks;
                 }
             }
@@ -42,9 +46,13 @@ impl Conditions {
 }
 
 impl Line {
-    fn holds(&self, facts: &Facts, reading: Reading) -> Result<bool, BadRequest> {
+    fn holds(
+        &self,
+        info: &RequestInfo,
+        interpretation: Interpretation,
+    ) -> Result<bool, BadRequest> {
         let matches = |text: &[u8]| self.patterns.iter().any(|pattern| pattern.matches(text));
-        self.variable.any(facts, reading, |value| match value {
+        self.variable.any(info, interpretation, |value| match value {
             _ if self.written.is_empty() => true,
             Value::Address(address) => self.networks.contains(*address),
             Value::Subject(subject) => {

@@ -5,19 +5,19 @@ use std::ops::RangeInclusive;
 use http::{HeaderName, StatusCode};
 
 use crate::limit::MAX_COUNT;
-use crate::request::path::Reading;
-use crate::request::{BadRequest, Facts, Variable};
+use crate::request::path::Interpretation;
+use crate::request::{BadRequest, RequestInfo, Variable};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Cost {
     Fixed(u64),
     Request { variable: Variable, default: u64 },
-    Response { figure: Figure, reserve: u64 },
+    Response { figure: CostSource, reserve: u64 },
 }
 
 /// Where an answer says what it cost.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Figure {
+pub enum CostSource {
     Header(HeaderName),
     Json(Vec<String>),
 }
@@ -37,16 +37,21 @@ impl Cost {
 
     /// What is taken on admission.
     #[inline(always)]
-    pub fn up_front(&self, facts: &Facts, reading: Reading) -> Result<u64, BadRequest> {
+    pub fn up_front(
+        &self,
+        info: &RequestInfo,
+        interpretation: Interpretation,
+    ) -> Result<u64, BadRequest> {
         match self {
             Self::Fixed(cost) | Self::Response { reserve: cost, .. } => Ok(*cost),
             Self::Request { variable: Variable::ContentLength, .. }
-                if facts.content_length.is_none() =>
+                if info.content_length.is_none() =>
             {
                 Err(BadRequest::LengthRequired)
             }
             Self::Request { variable, default } => {
-                let cost = variable.read(facts, reading)?.and_then(|value| amount(&value.text()));
+                let cost =
+                    variable.read(info, interpretation)?.and_then(|value| amount(&value.text()));
                 Ok(cost.filter(|cost| *cost > 0).unwrap_or(*default))
             }
         }

@@ -1,6 +1,6 @@
 //! Rules in plain words.
 
-use super::{Conditions, Cost, Figure, Key, Line, Rule, WhenMissing};
+use super::{Conditions, Cost, CostSource, Key, Line, Rule, WhenMissing};
 use crate::limit::{Limit, Micros, SECOND};
 use crate::request::Variable;
 
@@ -18,11 +18,11 @@ pub fn headline(rule: &Rule) -> String {
 }
 
 /// Whatever else the rule says, a line for each thing.
-pub fn details(Rule { reach, policy, .. }: &Rule) -> Vec<String> {
+pub fn details(Rule { applicability, policy, .. }: &Rule) -> Vec<String> {
     let others = policy.plans.all.iter().skip(1);
     let mut lines: Vec<_> =
         others.map(|other| format!("{}: {}", other.label, plan(other.limit.as_ref()))).collect();
-    let terms = &policy.terms;
+    let options = &policy.options;
     let statuses = policy.count_status.as_ref().map(|statuses| {
         let each = statuses.0.iter().map(|range| match range.len() {
             1 => range.start().to_string(),
@@ -30,7 +30,7 @@ pub fn details(Rule { reach, policy, .. }: &Rule) -> Vec<String> {
         });
         format!("only answers with status {} count", each.collect::<Vec<_>>().join(", "))
     });
-    let ban = terms.ban.map(|ban| {
+    let ban = options.ban.map(|ban| {
         let doubling =
             ban.max.map(|max| format!(", doubling with each repeat up to {}", duration(max)));
         format!(
@@ -39,7 +39,7 @@ pub fn details(Rule { reach, policy, .. }: &Rule) -> Vec<String> {
             doubling.unwrap_or_default()
         )
     });
-    let delay = terms.delay.map(|delay| {
+    let delay = options.delay.map(|delay| {
         format!(
             "a request may wait up to {} for its turn, with at most {} waiting",
             duration(delay.longest),
@@ -52,15 +52,15 @@ pub fn details(Rule { reach, policy, .. }: &Rule) -> Vec<String> {
         WhenMissing::Share => Some("requests with no key share one bucket".into()),
     };
     let optional = [
-        reach.fallback.then(|| "a fallback: applies where no location's rule does".into()),
-        conditions("only when", &reach.only),
-        conditions("skipped when", &reach.skip),
+        applicability.fallback.then(|| "a fallback: applies where no location's rule does".into()),
+        conditions("only when", &applicability.only),
+        conditions("skipped when", &applicability.skip),
         missing,
         cost(&policy.cost),
         statuses,
         delay,
         ban,
-        terms.dry_run.then(|| "a dry run: counts and logs, and refuses nothing".into()),
+        options.dry_run.then(|| "a dry run: counts and logs, and refuses nothing".into()),
     ];
     lines.extend(optional.into_iter().flatten());
     lines
@@ -164,8 +164,8 @@ fn cost(cost: &Cost) -> Option<String> {
         }
         Cost::Response { figure, reserve } => {
             let figure = match figure {
-                Figure::Header(name) => format!("{name} header"),
-                Figure::Json(path) => path.join("."),
+                CostSource::Header(name) => format!("{name} header"),
+                CostSource::Json(path) => path.join("."),
             };
             format!("a request reserves {reserve}, and is settled to the answer's {figure}")
         }

@@ -2,8 +2,8 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use crate::request::path::Reading;
-use crate::request::{BadRequest, Facts, Value, Variable};
+use crate::request::path::Interpretation;
+use crate::request::{BadRequest, RequestInfo, Value, Variable};
 use crate::store::KeyHasher;
 use crate::telemetry::KeyType;
 
@@ -67,23 +67,27 @@ impl Key {
             .all(|variable| matches!(variable, Global | Host | Method | Tier | Uri))
     }
 
-    /// Shows each part to `visit`, and says whether the request has them all. `reading` is the
+    /// Shows each part to `visit`, and says whether the request has them all. `interpretation` is the
     /// one under which the rule's location matched.
     #[inline(always)]
     pub fn read(
         &self,
-        facts: &Facts,
-        reading: Reading,
+        info: &RequestInfo,
+        interpretation: Interpretation,
         mut visit: impl FnMut(&Part),
     ) -> Result<bool, BadRequest> {
         if self.key_type() == KeyType::Ip {
-            visit(&Part { index: 0, choice: 0, value: Value::Address(facts.client) });
+            visit(&Part { index: 0, choice: 0, value: Value::Address(info.client) });
             return Ok(true);
         }
         'parts: for (index, variables) in self.parts.iter().enumerate() {
             for (choice, variable) in variables.iter().enumerate() {
-                let reading = if *variable == Variable::Uri { Reading::NORMAL } else { reading };
-                if let Some(value) = variable.read(facts, reading)? {
+                let interpretation = if *variable == Variable::Uri {
+                    Interpretation::NORMAL
+                } else {
+                    interpretation
+                };
+                if let Some(value) = variable.read(info, interpretation)? {
                     visit(&Part { index, choice, value: self.folded(value) });
                     continue 'parts;
                 }
@@ -109,9 +113,9 @@ impl Key {
     }
 
     /// The key as a person would write it.
-    pub fn reveal(&self, facts: &Facts, reading: Reading) -> String {
+    pub fn reveal(&self, info: &RequestInfo, interpretation: Interpretation) -> String {
         let mut texts = Vec::new();
-        let whole = self.read(facts, reading, |part| {
+        let whole = self.read(info, interpretation, |part| {
             let value = if let Value::Address(address) = part.value {
                 &Value::Address(self.network(address))
             } else {

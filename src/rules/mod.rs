@@ -9,8 +9,8 @@ mod response_options;
 mod rule;
 
 pub use condition::{Conditions, Line, Pattern};
-pub use cost::{Cost, Figure, Statuses, amount};
+pub use cost::{Cost, CostSource, Statuses, amount};
 pub use key::{Key, Part, WhenMissing};
 pub use plans::{Plan, Plans};
-pub use response_options::{CustomBody, Denial, HeaderStyle, Texts};
-pub use rule::{Policy, Reach, Rule};
+pub use response_options::{CustomBody, HeaderStyle, RefusalOptions, RefusalTexts};
+pub use rule::{Applicability, Policy, Rule};

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::Part;
 use crate::limit::Limit;
-use crate::request::{BadRequest, Facts, Networks, Value};
+use crate::request::{BadRequest, Networks, RequestInfo, Value};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Plans {
@@ -60,10 +60,10 @@ impl Plans {
     }
 
     #[inline]
-    pub fn for_tier(&self, facts: &Facts) -> Result<u32, BadRequest> {
+    pub fn for_tier(&self, info: &RequestInfo) -> Result<u32, BadRequest> {
         if self.tiers.is_empty() {
             return Ok(Self::OWN);
         }
-        Ok(self.tiers.get(facts.identity()?.tier()).copied().unwrap_or(Self::OWN))
+        Ok(self.tiers.get(info.identity()?.tier()).copied().unwrap_or(Self::OWN))
     }
 }

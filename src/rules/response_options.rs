@@ -6,14 +6,14 @@ use serde_json::json;
 use crate::request::{Escape, Template};
 
 /// The parts of a rule's answers that never change.
-pub struct Texts {
+pub struct RefusalTexts {
     pub problem_start: String,
     pub json_name: String,
     /// The name as a string of a structured header, which holds only printable ASCII.
     pub header_name: String,
 }
 
-impl Texts {
+impl RefusalTexts {
     pub fn new(name: &str, status: StatusCode) -> Self {
         let problem_start = format!(
             r#"{{"type":"https://iana.org/assignments/http-problem-types#quota-exceeded","title":"Rate limit exceeded","status":{},"error":"rate_limited""#,
@@ -30,7 +30,7 @@ impl Texts {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Denial {
+pub struct RefusalOptions {
     pub status: StatusCode,
     pub body: Option<CustomBody>,
     pub headers: Vec<(HeaderName, Template)>,

@@ -1,8 +1,8 @@
 //! One `rate_limit` block.
 
-use super::{Conditions, Cost, Denial, HeaderStyle, Key, Plans, Statuses, Texts};
+use super::{Conditions, Cost, HeaderStyle, Key, Plans, RefusalOptions, RefusalTexts, Statuses};
 use crate::limit::{Limit, Micros};
-use crate::store::Terms;
+use crate::store::RuleOptions;
 use crate::store::memory::Retention;
 
 pub struct Rule {
@@ -14,14 +14,14 @@ pub struct Rule {
     pub place: String,
     /// The index of the first rule with this name, whose buckets it shares.
     pub first_of_name: usize,
-    pub reach: Reach,
+    pub applicability: Applicability,
     pub policy: Policy,
-    pub texts: Texts,
+    pub texts: RefusalTexts,
 }
 
 /// Which of its location's requests a rule applies to.
 #[derive(Clone, Debug, Default)]
-pub struct Reach {
+pub struct Applicability {
     pub only: Conditions,
     pub skip: Conditions,
     /// It gives way to any location's rule.
@@ -35,11 +35,11 @@ pub struct Policy {
     pub plans: Plans,
     pub cost: Cost,
     pub count_status: Option<Statuses>,
-    pub terms: Terms,
+    pub options: RuleOptions,
     pub retention: Retention,
     /// The longest `Retry-After` that a full registry gives.
     pub window: Micros,
-    pub denial: Denial,
+    pub refusal: RefusalOptions,
     pub headers: HeaderStyle,
     pub reveal_keys: bool,
     pub keep_on_reload: bool,

@@ -15,7 +15,7 @@ use crate::admin;
 use crate::config::{Config, Settings, Source};
 use crate::instance::{Generation, Instance, Reload, ReloadRequest};
 use crate::server::listener::Listeners;
-use crate::server::{access_log, listener, reading_on};
+use crate::server::{access_log, detached_responses, listener};
 use crate::telemetry::STATS;
 use crate::telemetry::logs::STARTUP;
 
@@ -184,7 +184,7 @@ impl Server {
 
         let patience = self.instance.generation.load().config.settings.timeouts.shutdown;
         let all_closed = async {
-            while self.instance.open_connections() + reading_on() > 0 {
+            while self.instance.open_connections() + detached_responses() > 0 {
                 sleep(Duration::from_millis(5)).await;
             }
         };

@@ -15,7 +15,7 @@ use tokio::task::spawn_local;
 use crate::config::{Timeouts, overlap};
 use crate::instance::{Generation, Instance};
 use crate::server::listener::accept;
-use crate::server::listener::accept::{Acceptor, Arrival, Assignment};
+use crate::server::listener::accept::{Accepted, Acceptor, Assignment};
 use crate::server::{Connection, serve_connection};
 use crate::{proxy, telemetry};
 
@@ -27,7 +27,7 @@ pub type LocalGeneration = Rc<Arc<Generation>>;
 
 pub enum Message {
     Accept(Assignment),
-    Serve(std::net::TcpStream, Arrival),
+    Serve(std::net::TcpStream, Accepted),
     Switch(Arc<Generation>, oneshot::Sender<()>),
     Drain,
     Stop,
@@ -129,12 +129,12 @@ impl Worker {
         self.generation.borrow().config.settings.timeouts
     }
 
-    pub fn serve(self: &Rc<Self>, stream: TcpStream, arrival: Arrival) {
+    pub fn serve(self: &Rc<Self>, stream: TcpStream, arrival: Accepted) {
         spawn_local(serve_connection(self.clone(), stream, arrival));
     }
 
     async fn run(self: Rc<Self>, mut inbox: mpsc::UnboundedReceiver<Message>) {
-        spawn_local(proxy::close_idle_links());
+        spawn_local(proxy::close_idle_connections());
         while let Some(message) = inbox.recv().await {
             match message {
                 Message::Accept(assignment) => {
@@ -174,6 +174,6 @@ impl Worker {
             self.connections.borrow().iter().filter_map(|(_, c)| c.upgrade()).collect();
         open.iter()
             .filter(|connection| is_unwanted(connection))
-            .for_each(|connection| connection.watch.close());
+            .for_each(|connection| connection.timeouts.close());
     }
 }

@@ -12,7 +12,7 @@ use http::{Method, Uri, Version};
 use serde_json::json;
 
 use crate::config::{AccessLog, LogFormat};
-use crate::limiter::{Decision, Ruling};
+use crate::limiter::{Decision, DecisionLog};
 use crate::telemetry::Sink;
 use crate::time::clock;
 
@@ -59,7 +59,7 @@ pub struct Entry {
     version: Version,
     /// `Host`, `Referer` and `User-Agent`.
     headers: [Option<Vec<u8>>; 3],
-    ruling: Option<Ruling>,
+    decision_log: Option<DecisionLog>,
     pub status: u16,
     pub bytes: u64,
 }
@@ -87,21 +87,22 @@ impl Entry {
             target,
             version,
             headers,
-            ruling: None,
+            decision_log: None,
             status: CLIENT_LEFT,
             bytes: 0,
         })
     }
 
     pub fn note(&mut self, decision: &Decision) {
-        self.ruling = Some(decision.ruling());
+        self.decision_log = Some(decision.decision_log());
     }
 
     pub fn write(mut self) {
         let duration = self.started.elapsed();
-        match self.ruling.take_if(|_| matches!(self.format, LogFormat::Json)) {
-            Some(ruling) => ruling
-                .when_settled(move |ruling| Self { ruling: Some(ruling), ..self }.send(duration)),
+        match self.decision_log.take_if(|_| matches!(self.format, LogFormat::Json)) {
+            Some(decision_log) => decision_log.when_settled(move |decision_log| {
+                Self { decision_log: Some(decision_log), ..self }.send(duration)
+            }),
             None => self.send(duration),
         }
     }
@@ -120,8 +121,8 @@ impl Entry {
     fn write_json(&self, duration: Duration, out: &mut Vec<u8>) -> io::Result<()> {
         let [host, referer, user_agent] =
             self.headers.each_ref().map(|text| text.as_deref().map(String::from_utf8_lossy));
-        let refusal = self.ruling.as_ref().and_then(Ruling::refusal);
-        let rules = self.ruling.iter().flat_map(|ruling| &ruling.charges);
+        let refusal = self.decision_log.as_ref().and_then(DecisionLog::refusal);
+        let rules = self.decision_log.iter().flat_map(|decision_log| &decision_log.charges);
         let arrival = clock::moment(self.started).steady;
         let mut line = json!({
             "time": format!("{:.6}", self.time()),
@@ -142,7 +143,8 @@ impl Entry {
             "wait": refusal.and_then(|charge| charge.retry_after),
             "rules": rules.map(|charge| charge.to_json(arrival)).collect::<Vec<_>>(),
         });
-        if let Some(delay) = self.ruling.as_ref().and_then(|ruling| ruling.delay) {
+        if let Some(delay) = self.decision_log.as_ref().and_then(|decision_log| decision_log.delay)
+        {
             line["delay"] = seconds(delay).into();
         }
         writeln!(out, "{line}")
@@ -158,7 +160,7 @@ impl Entry {
             quote(header.as_deref().unwrap_or(b"-"), out)?;
         }
         write!(out, " verdict={} rule=", self.verdict())?;
-        let Some(charge) = self.ruling.as_ref().and_then(Ruling::refusal) else {
+        let Some(charge) = self.decision_log.as_ref().and_then(DecisionLog::refusal) else {
             return writeln!(out, "- key=- wait=-");
         };
         quote(charge.rule.as_bytes(), out)?;
@@ -176,9 +178,9 @@ impl Entry {
     }
 
     fn verdict(&self) -> &'static str {
-        match &self.ruling {
+        match &self.decision_log {
             None => "unchecked",
-            Some(ruling) if ruling.refusal().is_some() => "refused",
+            Some(decision_log) if decision_log.refusal().is_some() => "refused",
             Some(_) => "admitted",
         }
     }

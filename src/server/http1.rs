@@ -12,8 +12,8 @@ use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 
 use super::Connection;
-use super::conn::{ClientStream, Lull, Resumed};
-use super::handler::{AnswerBody, Handler, MAX_HEAD};
+use super::conn::{ClientStream, PrefixedIo, TimeoutEvent};
+use super::handler::{Handler, MAX_HEAD, ResponseBody};
 use crate::io::Timer;
 use crate::proxy::{MAX_BUFFER, tunnel};
 
@@ -22,7 +22,7 @@ pub struct Tunnel {
     pub upstream: OnUpgrade,
     pub silence: Duration,
     /// The request lasts for as long as this is held.
-    pub answer: AnswerBody,
+    pub response: ResponseBody,
 }
 
 enum Ending {
@@ -38,7 +38,8 @@ pub async fn serve(mut stream: impl ClientStream, connection: &Rc<Connection>) {
     let mut early = Bytes::new();
     let (ending, unread) = loop {
         let (ending, unread);
-        (stream, ending, unread) = converse(stream, std::mem::take(&mut early), connection).await;
+        (stream, ending, unread) =
+            serve_connection(stream, std::mem::take(&mut early), connection).await;
         if !matches!(ending, Ending::Idle) {
             break (ending, unread);
         }
@@ -48,7 +49,7 @@ pub async fn serve(mut stream: impl ClientStream, connection: &Rc<Connection>) {
             continue;
         }
         drop(unread);
-        let woken = poll_fn(|cx| match connection.watch.should_close() {
+        let woken = poll_fn(|cx| match connection.timeouts.should_close() {
             true => Poll::Ready(false),
             false => stream.socket().poll_readable(cx).map(|()| true),
         });
@@ -60,7 +61,7 @@ pub async fn serve(mut stream: impl ClientStream, connection: &Rc<Connection>) {
         (Ending::Done, Some(tunnel)) => return Box::pin(relay(stream, unread, *tunnel)).await,
         (Ending::Done, None) => !unread.is_empty() || connection.must_linger.get(),
         (Ending::Malformed, _) => true,
-        (Ending::Overdue, _) if !connection.watch.is_write_blocked() => false,
+        (Ending::Overdue, _) if !connection.timeouts.is_write_blocked() => false,
         _ => return stream.socket().reset_on_close(),
     };
     stream.finish().await;
@@ -70,35 +71,37 @@ pub async fn serve(mut stream: impl ClientStream, connection: &Rc<Connection>) {
 }
 
 /// Gives the stream back, with what was read from it and not used.
-fn converse<Stream: ClientStream>(
+fn serve_connection<Stream: ClientStream>(
     stream: Stream,
     early: Bytes,
     connection: &Rc<Connection>,
 ) -> impl Future<Output = (Stream, Ending, Bytes)> {
     let mut builder = Builder::new();
     builder.header_read_timeout(None).max_header_size(MAX_HEAD).max_buf_size(MAX_BUFFER);
-    let mut held = Some(Box::new(
-        builder
-            .serve_connection(TokioIo::new(Resumed { early, stream }), Handler(connection.clone())),
-    ));
+    let mut held = Some(Box::new(builder.serve_connection(
+        TokioIo::new(PrefixedIo { early, stream }),
+        Handler(connection.clone()),
+    )));
     let (mut timer, mut closing) = (Timer::default(), false);
     poll_fn(move |cx| {
         let Some(http) = &mut held else { return Poll::Pending };
         let ending = loop {
-            if !closing && connection.watch.should_close() {
+            if !closing && connection.timeouts.should_close() {
                 closing = true;
                 Pin::new(&mut **http).graceful_shutdown();
             }
             match Pin::new(&mut **http).poll(cx) {
                 // After a request to upgrade, hyper says that it is done before it has flushed.
-                Poll::Ready(Ok(())) if !connection.watch.is_write_blocked() => break Ending::Done,
+                Poll::Ready(Ok(())) if !connection.timeouts.is_write_blocked() => {
+                    break Ending::Done;
+                }
                 Poll::Ready(Err(error)) if error.is_parse() => break Ending::Malformed,
                 Poll::Ready(Err(_)) => break Ending::Broken,
-                _ if !closing && connection.watch.should_close() => {}
-                _ => match ready!(connection.poll_lull(&mut timer, cx)) {
-                    Lull::Overdue => break Ending::Overdue,
-                    Lull::Idle if closing || connection.may_be_in_body.get() => {}
-                    Lull::Idle => break Ending::Idle,
+                _ if !closing && connection.timeouts.should_close() => {}
+                _ => match ready!(connection.poll_timeout(&mut timer, cx)) {
+                    TimeoutEvent::Overdue => break Ending::Overdue,
+                    TimeoutEvent::Idle if closing || connection.may_be_in_body.get() => {}
+                    TimeoutEvent::Idle => break Ending::Idle,
                 },
             }
         };
@@ -112,7 +115,7 @@ fn converse<Stream: ClientStream>(
 async fn relay(
     stream: impl ClientStream,
     early: Bytes,
-    Tunnel { upstream, silence, mut answer }: Tunnel,
+    Tunnel { upstream, silence, mut response }: Tunnel,
 ) {
-    answer.count_sent(tunnel::relay(stream, &early, upstream, silence).await);
+    response.count_sent(tunnel::relay(stream, &early, upstream, silence).await);
 }

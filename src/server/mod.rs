@@ -9,4 +9,4 @@ pub mod listener;
 mod tls;
 
 pub use conn::{Connection, serve_connection};
-pub use handler::reading_on;
+pub use handler::detached_responses;

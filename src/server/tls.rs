@@ -17,7 +17,7 @@ const PLAIN_HTTP_ANSWER: &[u8] = b"HTTP/1.1 400 Bad Request\r\n\
 
 pub async fn serve(socket: Socket, connection: &Rc<Connection>) -> Option<()> {
     let stream = Box::pin(connection.before_deadline(shake_hands(socket, connection))).await??;
-    connection.watch.note_handshake();
+    connection.timeouts.note_handshake();
     if stream.get_ref().1.alpn_protocol() == Some(b"h2") {
         Box::pin(http2::serve(stream, connection)).await;
     } else {

@@ -5,7 +5,7 @@ pub mod memory;
 pub mod redis;
 pub mod state_file;
 
-use crate::limit::{BanTerms, Limit, Micros, Usage, Verdict};
+use crate::limit::{BanOptions, Limit, Micros, Usage, Verdict};
 pub use key::{HashKey, KeyHash, KeyHasher};
 
 /// What one request asks of one rule's bucket, and the answer.
@@ -15,22 +15,22 @@ pub struct Charge<'a> {
     pub rule: u32,
     pub plan: u32,
     pub buckets: &'a memory::Buckets,
-    pub terms: &'a Terms,
+    pub options: &'a RuleOptions,
     pub key: KeyHash,
     pub limit: &'a Limit,
     pub cost: u64,
     /// Another store, or another slot of a cluster, may yet refuse the request.
     pub is_provisional: bool,
-    pub answer: Answer,
+    pub result: ChargeResult,
 }
 
 /// What a rule does besides counting.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Terms {
+pub struct RuleOptions {
     /// An obstacle stops nothing.
     pub dry_run: bool,
     pub delay: Option<Delay>,
-    pub ban: Option<BanTerms>,
+    pub ban: Option<BanOptions>,
     /// A charge is a reservation until the answer is known.
     pub reserves: bool,
 }
@@ -42,10 +42,10 @@ pub struct Delay {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Answer {
+pub struct ChargeResult {
     /// With no obstacle, a wait is a delay.
     pub verdict: Verdict,
-    pub obstacle: Option<Obstacle>,
+    pub deny_reason: Option<DenyReason>,
     /// The bucket after the request: charged if every rule admitted it, else untouched.
     pub usage: Usage,
     /// Finds the charge again, to settle it.
@@ -56,7 +56,7 @@ pub struct Answer {
 
 /// Why a charge was refused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Obstacle {
+pub enum DenyReason {
     Exhausted,
     RegistryFull,
     /// Exhausted, and banned for it.
@@ -81,28 +81,28 @@ pub struct Settlement<'a> {
 impl Charge<'_> {
     /// Whole units left to this key.
     pub fn remaining(&self) -> u64 {
-        match self.answer.obstacle {
-            None | Some(Obstacle::Exhausted) => {
-                self.limit.capacity().saturating_sub(self.answer.usage.used)
+        match self.result.deny_reason {
+            None | Some(DenyReason::Exhausted) => {
+                self.limit.capacity().saturating_sub(self.result.usage.used)
             }
             Some(_) => 0,
         }
     }
 
     pub fn refuses(&self) -> bool {
-        self.answer.obstacle.is_some_and(|obstacle| obstacle != Obstacle::Unchecked)
-            && !self.terms.dry_run
+        self.result.deny_reason.is_some_and(|deny_reason| deny_reason != DenyReason::Unchecked)
+            && !self.options.dry_run
     }
 
     /// Whether this charge takes a place among its rule's waiting requests.
     pub fn waits(&self) -> bool {
-        self.answer.obstacle.is_none()
-            && self.answer.verdict != Verdict::Admit
-            && !self.terms.dry_run
+        self.result.deny_reason.is_none()
+            && self.result.verdict != Verdict::Admit
+            && !self.options.dry_run
     }
 
     /// Whether it counts as in flight until it is settled. Only settled charges earn a ban.
     pub fn is_pending(&self) -> bool {
-        self.terms.ban.is_some() && (self.terms.reserves || self.is_provisional || self.waits())
+        self.options.ban.is_some() && (self.options.reserves || self.is_provisional || self.waits())
     }
 }

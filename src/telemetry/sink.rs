@@ -10,7 +10,7 @@ use super::STATS;
 const MAX_QUEUED_BYTES: usize = 4 << 20;
 /// The pause after each write, which lets busy workers' lines go out in one system call.
 const BATCH_PAUSE: Duration = Duration::from_millis(2);
-const FLUSH_PATIENCE: Duration = Duration::from_secs(2);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
 type Destination = Box<dyn Write + Send>;
 
@@ -61,7 +61,7 @@ impl Sink {
     /// Waits, though not for ever, until every line has been written.
     pub fn flush(&self) {
         let busy = |queue: &mut Queue| queue.writing || !queue.bytes.is_empty();
-        drop(self.0.changed.wait_timeout_while(self.0.lock(), FLUSH_PATIENCE, busy));
+        drop(self.0.changed.wait_timeout_while(self.0.lock(), FLUSH_TIMEOUT, busy));
     }
 }
 

@@ -40,7 +40,7 @@ pub struct ProcessStats {
 
 #[derive(Default)]
 struct Traffic {
-    answers_by_class: [Counter; 5],
+    responses_by_class: [Counter; 5],
     request_duration: Histogram,
     check_duration: Histogram,
     /// Admitted, then refused.
@@ -108,9 +108,9 @@ impl Outcome {
 }
 
 impl ProcessStats {
-    pub fn answered(&self, status: u16, took: Duration) {
+    pub fn responded(&self, status: u16, took: Duration) {
         let traffic = self.traffic.local();
-        traffic.answers_by_class[usize::from(status / 100).clamp(1, 5) - 1].add_locally(1);
+        traffic.responses_by_class[usize::from(status / 100).clamp(1, 5) - 1].add_locally(1);
         traffic.request_duration.observe(&REQUEST_BOUNDS, took.as_nanos() as u64);
     }
 
@@ -140,7 +140,7 @@ impl ProcessStats {
             out.counter("tidegate_ratelimit_requests_total", help, &[("verdict", verdict)], count);
         }
         for (index, class) in ["1xx", "2xx", "3xx", "4xx", "5xx"].into_iter().enumerate() {
-            let count = self.traffic.sum(|traffic| &traffic.answers_by_class[index]);
+            let count = self.traffic.sum(|traffic| &traffic.responses_by_class[index]);
             let help = "Requests answered, by class of status.";
             out.counter("tidegate_http_requests_total", help, &[("status", class)], count);
         }

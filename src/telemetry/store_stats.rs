@@ -12,7 +12,7 @@ use super::{Counter, Exposition};
 
 #[derive(Default)]
 pub struct StoreStats {
-    trouble: ArcSwapOption<String>,
+    last_error: ArcSwapOption<String>,
     pub errors: Counter,
     duration: Histogram,
 }
@@ -25,17 +25,17 @@ impl StoreStats {
     /// Says whether it was up until now.
     pub fn failed(&self, cause: &dyn Display) -> bool {
         self.errors.increment();
-        self.trouble.swap(Some(cause.to_string().into())).is_none()
+        self.last_error.swap(Some(cause.to_string().into())).is_none()
     }
 
     /// Says whether it was down until now.
     pub fn recovered(&self) -> bool {
-        self.trouble.load().is_some() && self.trouble.swap(None).is_some()
+        self.last_error.load().is_some() && self.last_error.swap(None).is_some()
     }
 
     /// Why it is down, if it is.
-    pub fn trouble(&self) -> Option<Arc<String>> {
-        self.trouble.load_full()
+    pub fn last_error(&self) -> Option<Arc<String>> {
+        self.last_error.load_full()
     }
 
     pub fn expose(&self, store: &str, out: &mut Exposition) {
@@ -44,7 +44,7 @@ impl StoreStats {
             "tidegate_store_up",
             "1 while the store works.",
             &labels,
-            self.trouble().is_none().into(),
+            self.last_error().is_none().into(),
         );
         out.counter(
             "tidegate_store_errors_total",

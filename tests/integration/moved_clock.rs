@@ -7,7 +7,7 @@ use http::Request;
 use tidegate::config::{Flags, Source};
 use tidegate::limit::{Micros, Moment, SECOND};
 use tidegate::limiter::Limiter;
-use tidegate::request::Facts;
+use tidegate::request::RequestInfo;
 use tidegate::routing::Tree;
 use tidegate::store::HashKey;
 
@@ -32,11 +32,10 @@ impl Gate {
     fn admits(&self, client: &str) -> bool {
         let (head, ()) = Request::new(()).into_parts();
         let callers = Default::default();
-        let facts = Facts::new(&head, client.parse().unwrap(), Some(0), &callers).unwrap();
-        let route =
-            self.limiter.tree.route(SocketAddr::from(([127, 0, 0, 1], 80)), &facts).unwrap();
+        let info = RequestInfo::new(&head, client.parse().unwrap(), Some(0), &callers).unwrap();
+        let route = self.limiter.tree.route(SocketAddr::from(([127, 0, 0, 1], 80)), &info).unwrap();
         let mut decision = self.limiter.decision(Moment::at(self.time));
-        decision.claim(&route, &facts).unwrap();
+        decision.claim(&route, &info).unwrap();
         decision.decide_here();
         decision.admitted
     }

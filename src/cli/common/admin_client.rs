@@ -17,7 +17,7 @@ use crate::admin;
 use crate::cli::{Error, block_on};
 use crate::config::Admin;
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_ANSWER: usize = 1 << 30;
 
 #[derive(Args)]
@@ -48,7 +48,7 @@ impl Client {
             ))
         };
         let answer = block_on(async {
-            let answered = tokio::time::timeout(PATIENCE, self.call(path, body)).await;
+            let answered = tokio::time::timeout(TIMEOUT, self.call(path, body)).await;
             answered
                 .map_err(|_| unreachable("no answer in time".into()))?
                 .map_err(|error| unreachable(error.to_string()))

@@ -13,13 +13,13 @@ use super::rule::WrittenRule;
 use super::settings::callers;
 use super::syntax::{Node, Span, Word};
 use super::values::Value;
-use super::variables::Vocabulary;
+use super::variables::VariableScope;
 use super::{Config, Flags, Listener, Settings, hints, rule, settings};
 use crate::request::path;
-use crate::request::path::{Path, Reading};
+use crate::request::path::{Interpretation, Path};
 use crate::routing::{Host, Scope, Segment, Tree};
-use crate::rules::{Rule, Texts};
-use proxy::Pools;
+use crate::rules::{RefusalTexts, Rule};
+use proxy::Balancers;
 use selector::Selector;
 pub use selector::overlap;
 
@@ -41,17 +41,17 @@ pub fn compile(context: &Context, nodes: &[Node], flags: &Flags) -> Config {
     let name = Word { text: "settings".into(), span: Span::default(), from_env: Vec::new() };
     let no_settings = Node { name, values: Vec::new(), block: None };
     let block = blocks.first().copied().unwrap_or(Directive::new(context, &no_settings));
-    let (settings, callers, vocabulary) = block.bare_block(|block| {
+    let (settings, callers, variables) = block.bare_block(|block| {
         let (has_api_keys, has_jwt) = (block.one("api_keys").is_some(), block.one("jwt").is_some());
-        let vocabulary = Vocabulary { has_api_keys, has_jwt, ..Vocabulary::default() };
-        (settings::read(block, flags.admin), callers::read(block), vocabulary)
+        let variables = VariableScope { has_api_keys, has_jwt, ..VariableScope::default() };
+        (settings::read(block, flags.admin), callers::read(block), variables)
     });
 
     if hosts.is_empty() {
         let fix = "add one, like `*:8080 { proxy http://127.0.0.1:3000 }`";
         context.error(Span::default(), "the configuration has no host", fix);
     }
-    let mut compiler = Compiler::new(&settings, flags, vocabulary);
+    let mut compiler = Compiler::new(&settings, flags, variables);
     if count_rules(nodes) > MAX_RULES {
         let message = format!("the configuration has more than {MAX_RULES} rules");
         block.error::<()>(message, "key one rule by a variable, in place of a rule for each value");
@@ -61,8 +61,9 @@ pub fn compile(context: &Context, nodes: &[Node], flags: &Flags) -> Config {
             .take_while(|_| !context.has_given_up())
             .for_each(|host| compiler.host(host));
     }
-    let Compiler { tree, pools, listeners, ports, uses_listen_flag, uses_upstream_flag, .. } =
-        compiler;
+    let Compiler {
+        tree, balancers, listeners, ports, uses_listen_flag, uses_upstream_flag, ..
+    } = compiler;
     if flags.upstream.is_some() && !uses_upstream_flag {
         let message = "--upstream has no effect, since every host has a `proxy` or `respond`";
         context.warn(Span::default(), message, "change those, or take them out");
@@ -84,7 +85,7 @@ pub fn compile(context: &Context, nodes: &[Node], flags: &Flags) -> Config {
         listeners,
         tls_ports,
         tree: Arc::new(tree),
-        pools: pools.specs,
+        balancers: balancers.specs,
         warnings: Vec::new(),
     }
 }
@@ -100,9 +101,9 @@ fn count_rules(nodes: &[Node]) -> usize {
 struct Compiler<'a> {
     settings: &'a Settings,
     flags: &'a Flags,
-    vocabulary: Vocabulary<'a>,
+    variables: VariableScope<'a>,
     tree: Tree,
-    pools: Pools,
+    balancers: Balancers,
     /// The first host on each port, and whether it speaks TLS.
     ports: HashMap<u16, (usize, bool)>,
     listeners: Vec<Listener>,
@@ -127,13 +128,13 @@ struct HostDraft {
 type Pattern = Vec<Option<Vec<u8>>>;
 
 impl<'a> Compiler<'a> {
-    fn new(settings: &'a Settings, flags: &'a Flags, vocabulary: Vocabulary<'a>) -> Self {
+    fn new(settings: &'a Settings, flags: &'a Flags, variables: VariableScope<'a>) -> Self {
         Self {
             settings,
             flags,
-            vocabulary,
+            variables,
             tree: Tree::default(),
-            pools: Pools::default(),
+            balancers: Balancers::default(),
             ports: HashMap::new(),
             listeners: Vec::new(),
             addresses: HashSet::new(),
@@ -218,7 +219,7 @@ impl<'a> Compiler<'a> {
         }
         self.uses_upstream_flag = true;
         match &self.flags.upstream {
-            Some(target) => scopes[0].action = Some(self.pools.plain_proxy(target.clone(), host.owner)),
+            Some(target) => scopes[0].action = Some(self.balancers.plain_proxy(target.clone(), host.owner)),
             None => host.owner.warn(
                 "this host has no `proxy` or `respond` of its own, so an admitted request that no location answers gets 404",
                 "add `proxy URL` or `respond 404`, or pass --upstream URL",
@@ -228,13 +229,13 @@ impl<'a> Compiler<'a> {
 
     fn scope(&mut self, block: &Block, mut scope: Scope, host: &mut HostDraft) {
         let route = format!("{}{}", host.label, scope.path);
-        let vocabulary = Vocabulary { segments: &scope.segments, ..self.vocabulary };
+        let variables = VariableScope { segments: &scope.segments, ..self.variables };
         let in_host = host.scopes.is_empty();
         scope.rules = block
             .all("rate_limit")
-            .filter_map(|rule| self.rule(rule, &route, vocabulary, in_host))
+            .filter_map(|rule| self.rule(rule, &route, variables, in_host))
             .collect();
-        scope.action = self.pools.action(block, vocabulary);
+        scope.action = self.balancers.action(block, variables);
         scope.max_body_size = block.value("max_body_size 10m").and_then(Value::size);
         if scope.action.is_some() && !in_host {
             host.claim_answer(&scope, block.owner);
@@ -261,13 +262,13 @@ impl<'a> Compiler<'a> {
         &mut self,
         directive: Directive,
         route: &str,
-        vocabulary: Vocabulary,
+        variables: VariableScope,
         in_host: bool,
     ) -> Option<usize> {
         let ordinal = self.rules_in_route.entry(route.to_owned()).or_default();
         *ordinal += 1;
-        let WrittenRule { name: written_name, reach, policy } =
-            rule::read(directive, self.settings, vocabulary, in_host)?;
+        let WrittenRule { name: written_name, applicability, policy } =
+            rule::read(directive, self.settings, variables, in_host)?;
         let name =
             written_name.map_or_else(|| format!("{route}#{ordinal}"), |name| name.text().into());
         let index = self.tree.rules.len();
@@ -281,13 +282,13 @@ impl<'a> Compiler<'a> {
                 "make them the same (a snippet helps), or rename one",
             );
         }
-        let (texts, place) = (Texts::new(&name, policy.denial.status), directive.place());
+        let (texts, place) = (RefusalTexts::new(&name, policy.refusal.status), directive.place());
         self.tree.rules.push(Rule {
             name,
             route: route.into(),
             place,
             first_of_name,
-            reach,
+            applicability,
             policy,
             texts,
         });
@@ -336,7 +337,7 @@ fn nest(outer: &Scope, value: Value) -> Option<Scope> {
         );
     };
     let mut segments = outer.segments.clone();
-    for segment in path.segments(Reading::NORMAL) {
+    for segment in path.segments(Interpretation::NORMAL) {
         let segment = match segment.strip_prefix(b":").filter(|name| !name.is_empty()) {
             Some(name) => Segment::Parameter(String::from_utf8_lossy(name).into()),
             None => Segment::Literal(segment.to_ascii_lowercase()),

@@ -10,9 +10,9 @@ use http::uri::Authority;
 use super::tls;
 use crate::config::reader::{Block, Directive};
 use crate::config::values::Value;
-use crate::config::variables::Vocabulary;
+use crate::config::variables::VariableScope;
 use crate::http::headers;
-use crate::proxy::{HealthCheck, PoolSpec, Scheme, Target, UpstreamSpec};
+use crate::proxy::{BalancerSpec, HealthCheck, Scheme, Target, UpstreamSpec};
 use crate::request::Template;
 use crate::routing::{Action, Rewrites};
 use crate::tls::Trust;
@@ -21,21 +21,21 @@ const MAX_UPSTREAMS: usize = 1000;
 
 /// The pools of a configuration, as they are read.
 #[derive(Default)]
-pub struct Pools {
-    pub specs: Vec<PoolSpec>,
+pub struct Balancers {
+    pub specs: Vec<BalancerSpec>,
 }
 
-impl Pools {
+impl Balancers {
     /// What answers in this block, if it says.
-    pub fn action(&mut self, block: &Block, vocabulary: Vocabulary) -> Option<Action> {
+    pub fn action(&mut self, block: &Block, variables: VariableScope) -> Option<Action> {
         match (block.one("proxy"), block.one("respond")) {
             (Some(_), Some(respond)) => respond.error(
                 "`respond` and `proxy` cannot both answer",
                 "remove one, or move it into a location",
             ),
             (Some(proxy), None) => Some(proxy.block(|block| {
-                let spec = self.pool(block);
-                self.add(spec, rewrites(block, vocabulary))
+                let spec = self.balancer(block);
+                self.add(spec, rewrites(block, variables))
             })),
             (None, respond) => fixed_answer(respond?.plain()),
         }
@@ -45,15 +45,15 @@ impl Pools {
     pub fn plain_proxy(&mut self, target: Target, host: Directive) -> Action {
         let trust = (target.scheme == Scheme::Https).then(|| system_trust(host)).flatten();
         let upstreams = vec![UpstreamSpec { target, trust, health_check: None }];
-        self.add(PoolSpec { upstreams, ..PoolSpec::default() }, Rewrites::default())
+        self.add(BalancerSpec { upstreams, ..BalancerSpec::default() }, Rewrites::default())
     }
 
-    fn add(&mut self, spec: PoolSpec, rewrites: Rewrites) -> Action {
+    fn add(&mut self, spec: BalancerSpec, rewrites: Rewrites) -> Action {
         self.specs.push(spec);
-        Action::Proxy { pool: self.specs.len() - 1, rewrites }
+        Action::Proxy { balancer: self.specs.len() - 1, rewrites }
     }
 
-    fn pool(&mut self, block: &Block) -> PoolSpec {
+    fn balancer(&mut self, block: &Block) -> BalancerSpec {
         let urls =
             block.owner.list_up_to(MAX_UPSTREAMS, "upstreams", "proxy http://127.0.0.1:3000");
         let targets: Vec<_> = urls.into_iter().filter_map(target).collect();
@@ -72,13 +72,13 @@ impl Pools {
             target,
         });
 
-        let default = PoolSpec::default();
+        let default = BalancerSpec::default();
         let duration =
             |usage, default| block.value(usage).and_then(Value::duration).unwrap_or(default);
         let algorithm = block.value("lb_algorithm least_conn");
         let least_conn = algorithm
             .and_then(|value| value.keyword(&[("round_robin", false), ("least_conn", true)]));
-        PoolSpec {
+        BalancerSpec {
             upstreams: upstreams.collect(),
             least_conn: least_conn.unwrap_or(false),
             connect_timeout: duration("connect_timeout 5s", default.connect_timeout),
@@ -132,11 +132,11 @@ fn health_check(directive: Directive, host: Option<Authority>) -> Option<HealthC
     })
 }
 
-fn rewrites(block: &Block, vocabulary: Vocabulary) -> Rewrites {
+fn rewrites(block: &Block, variables: VariableScope) -> Rewrites {
     let edits =
-        |name| block.all(name).filter_map(|edit| header_edit(edit.plain(), vocabulary)).collect();
+        |name| block.all(name).filter_map(|edit| header_edit(edit.plain(), variables)).collect();
     let strip_prefix = block.flag("strip_prefix");
-    if strip_prefix && vocabulary.segments.is_empty() {
+    if strip_prefix && variables.segments.is_empty() {
         block.owner.warn(
             "`strip_prefix` has no prefix to strip here",
             "move this `proxy` into a location",
@@ -145,13 +145,13 @@ fn rewrites(block: &Block, vocabulary: Vocabulary) -> Rewrites {
     Rewrites {
         request: edits("request_header"),
         response: edits("response_header"),
-        strip_segments: if strip_prefix { vocabulary.segments.len() } else { 0 },
+        strip_segments: if strip_prefix { variables.segments.len() } else { 0 },
     }
 }
 
 fn header_edit(
     directive: Directive,
-    vocabulary: Vocabulary,
+    variables: VariableScope,
 ) -> Option<(HeaderName, Option<Template>)> {
     let name = directive.name().text();
     let first = directive.values().next();
@@ -162,7 +162,7 @@ fn header_edit(
         return Some((settable_header(value, removed)?, None));
     }
     let [header, value] = directive.exactly(&format!("{name} X-Env prod"))?;
-    Some((settable_header(header, header.text())?, Some(vocabulary.header_template(value)?)))
+    Some((settable_header(header, header.text())?, Some(variables.header_template(value)?)))
 }
 
 pub fn settable_header(value: Value, name: &str) -> Option<HeaderName> {

@@ -2,13 +2,13 @@
 
 use crate::config::reader::{Block, Directive};
 use crate::config::values::{Value, parse_network};
-use crate::config::variables::Vocabulary;
+use crate::config::variables::VariableScope;
 use crate::request::{Networks, Variable};
-use crate::rules::{Conditions, Key, Line, Pattern, Reach, WhenMissing};
+use crate::rules::{Applicability, Conditions, Key, Line, Pattern, WhenMissing};
 
 const MAX_KEY_VARIABLES: usize = 16;
 
-pub fn key(block: &Block, vocabulary: Vocabulary) -> Key {
+pub fn key(block: &Block, variables: VariableScope) -> Key {
     let default = Key::default();
     let prefix = |usage, bits| block.value(usage).and_then(|value| value.number(0..=bits));
     let choices = [
@@ -19,7 +19,7 @@ pub fn key(block: &Block, vocabulary: Vocabulary) -> Key {
     Key {
         parts: block
             .one("key")
-            .and_then(|key| parts(key.plain(), vocabulary))
+            .and_then(|key| parts(key.plain(), variables))
             .unwrap_or(default.parts),
         when_missing: block
             .value("when_missing reject")
@@ -32,7 +32,7 @@ pub fn key(block: &Block, vocabulary: Vocabulary) -> Key {
 }
 
 /// `or` binds tighter than joining: `A B or C` is A with the first of B and C.
-fn parts(directive: Directive, vocabulary: Vocabulary) -> Option<Vec<Vec<Variable>>> {
+fn parts(directive: Directive, variables: VariableScope) -> Option<Vec<Vec<Variable>>> {
     let values = directive.list("key remote_address");
     let mut parts = Vec::<Vec<Variable>>::new();
     for (index, value) in values.iter().enumerate() {
@@ -45,8 +45,8 @@ fn parts(directive: Directive, vocabulary: Vocabulary) -> Option<Vec<Vec<Variabl
                 );
             }
             (true, _) => {}
-            (false, Some(choices)) if follows_or => choices.push(vocabulary.variable(*value)?),
-            (false, _) => parts.push(vec![vocabulary.variable(*value)?]),
+            (false, Some(choices)) if follows_or => choices.push(variables.variable(*value)?),
+            (false, _) => parts.push(vec![variables.variable(*value)?]),
         }
         if parts.iter().flatten().count() > MAX_KEY_VARIABLES {
             return directive
@@ -56,9 +56,9 @@ fn parts(directive: Directive, vocabulary: Vocabulary) -> Option<Vec<Vec<Variabl
     Some(parts).filter(|parts| !parts.is_empty())
 }
 
-pub fn read(block: &Block, vocabulary: Vocabulary, in_host: bool) -> Reach {
+pub fn read(block: &Block, variables: VariableScope, in_host: bool) -> Applicability {
     let conditions =
-        |name| Conditions(block.all(name).map(|directive| lines(directive, vocabulary)).collect());
+        |name| Conditions(block.all(name).map(|directive| lines(directive, variables)).collect());
     let fallback = block.flag("fallback");
     if let Some(directive) = block.one("fallback").filter(|_| fallback && !in_host) {
         directive.error::<()>(
@@ -66,10 +66,10 @@ pub fn read(block: &Block, vocabulary: Vocabulary, in_host: bool) -> Reach {
             "move this rule out of its location",
         );
     }
-    Reach { only: conditions("only"), skip: conditions("skip"), fallback }
+    Applicability { only: conditions("only"), skip: conditions("skip"), fallback }
 }
 
-fn lines(directive: Directive, vocabulary: Vocabulary) -> Vec<Line> {
+fn lines(directive: Directive, variables: VariableScope) -> Vec<Line> {
     directive.bare_block(|block| {
         if block.len() == 0 {
             directive.error::<()>(
@@ -77,12 +77,12 @@ fn lines(directive: Directive, vocabulary: Vocabulary) -> Vec<Line> {
                 "add a line like `request.method POST`",
             );
         }
-        block.every().filter_map(|directive| line(directive.plain(), vocabulary)).collect()
+        block.every().filter_map(|directive| line(directive.plain(), variables)).collect()
     })
 }
 
-fn line(directive: Directive, vocabulary: Vocabulary) -> Option<Line> {
-    let variable = vocabulary.variable(directive.name())?;
+fn line(directive: Directive, variables: VariableScope) -> Option<Line> {
+    let variable = variables.variable(directive.name())?;
     let written = directive.values().map(|value| value.text().to_owned()).collect();
     let mut line = Line {
         variable,

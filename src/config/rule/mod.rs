@@ -9,10 +9,10 @@ mod tiers;
 use super::reader::{Block, Directive};
 use super::settings::redis;
 use super::values::Value;
-use super::variables::Vocabulary;
+use super::variables::VariableScope;
 use super::{Settings, settings};
 use crate::limit::{Limit, Micros, SECOND};
-use crate::rules::{Plans, Policy, Reach, describe};
+use crate::rules::{Applicability, Plans, Policy, describe};
 use crate::store::memory::Retention;
 use numbers::{Algorithm, Numbers};
 pub use refusal::header_style;
@@ -21,7 +21,7 @@ const MAX_BUCKETS: u64 = 1_000_000_000;
 
 pub struct WrittenRule<'a> {
     pub name: Option<Value<'a>>,
-    pub reach: Reach,
+    pub applicability: Applicability,
     pub policy: Policy,
 }
 
@@ -29,20 +29,20 @@ pub struct WrittenRule<'a> {
 pub fn read<'a>(
     directive: Directive<'a>,
     settings: &Settings,
-    vocabulary: Vocabulary,
+    variables: VariableScope,
     in_host: bool,
 ) -> Option<WrittenRule<'a>> {
     directive.bare_block(|block| {
         let name = block.value("name api").and_then(name);
-        let key = conditions::key(block, vocabulary);
-        let reach = conditions::read(block, vocabulary, in_host);
+        let key = conditions::key(block, variables);
+        let applicability = conditions::read(block, variables, in_host);
         let algorithm = Algorithm::read(block);
         let numbers = Numbers::read(block, algorithm, true);
         numbers::warn_of_idle_window(block, algorithm);
-        let plans = tiers::read(block, algorithm, &numbers, &key, vocabulary);
-        let (cost, count_status, terms) = options::read(block, algorithm, vocabulary);
+        let plans = tiers::read(block, algorithm, &numbers, &key, variables);
+        let (cost, count_status, options) = options::read(block, algorithm, variables);
         let policy = Policy {
-            denial: refusal::denial(block, vocabulary),
+            refusal: refusal::refusal(block, variables),
             headers: header_style(block).unwrap_or(settings.headers),
             reveal_keys: block.flag("reveal_keys"),
             keep_on_reload: settings::keep_on_reload(block).unwrap_or(settings.keep_on_reload),
@@ -53,10 +53,10 @@ pub fn read<'a>(
             key,
             cost,
             count_status,
-            terms,
+            options,
         };
         warn_of_weaknesses(directive, &policy, name.is_some(), settings);
-        Some(WrittenRule { name, reach, policy })
+        Some(WrittenRule { name, applicability, policy })
     })
 }
 
@@ -113,7 +113,7 @@ fn refill_time(limit: &Limit) -> Option<Micros> {
 }
 
 fn warn_of_weaknesses(rule: Directive, policy: &Policy, is_named: bool, settings: &Settings) {
-    if !is_named && (policy.is_quota() || policy.terms.ban.is_some() || policy.store.is_some()) {
+    if !is_named && (policy.is_quota() || policy.options.ban.is_some() || policy.store.is_some()) {
         rule.warn("this rule has no name, so moving it or adding a rule before it loses what it has stored", "add `name NAME`");
     }
     if policy.is_quota() && settings.state_file.is_none() && policy.store.is_none() {

@@ -6,10 +6,10 @@ use super::numbers::Algorithm;
 use super::numbers::Algorithm::*;
 use crate::config::reader::{Block, Directive};
 use crate::config::values::Value;
-use crate::config::variables::{Vocabulary, strip_prefix_ignoring_case};
-use crate::limit::{BanTerms, MAX_COUNT};
-use crate::rules::{Cost, Figure, Statuses};
-use crate::store::{Delay, Terms};
+use crate::config::variables::{VariableScope, strip_prefix_ignoring_case};
+use crate::limit::{BanOptions, MAX_COUNT};
+use crate::rules::{Cost, CostSource, Statuses};
+use crate::store::{Delay, RuleOptions};
 
 /// A slot comes back when its request ends, so it has no wait to foresee and nothing to settle.
 const OVER_TIME: [Algorithm; 4] = [TokenBucket, SlidingWindow, FixedWindow, Quota];
@@ -17,12 +17,12 @@ const OVER_TIME: [Algorithm; 4] = [TokenBucket, SlidingWindow, FixedWindow, Quot
 pub fn read(
     block: &Block,
     algorithm: Algorithm,
-    vocabulary: Vocabulary,
-) -> (Cost, Option<Statuses>, Terms) {
+    variables: VariableScope,
+) -> (Cost, Option<Statuses>, RuleOptions) {
     let directive = |name| algorithm.takes(block, name, &OVER_TIME).then(|| block.one(name))?;
     let cost = block
         .one("cost")
-        .and_then(|directive| cost(directive, algorithm, vocabulary))
+        .and_then(|directive| cost(directive, algorithm, variables))
         .unwrap_or(Cost::Fixed(1));
     let count_status = directive("count_status").map(|directive| {
         Statuses(
@@ -34,16 +34,16 @@ pub fn read(
                 .collect(),
         )
     });
-    let terms = Terms {
+    let options = RuleOptions {
         dry_run: block.flag("dry_run"),
         delay: directive("delay").and_then(delay),
         ban: directive("ban").and_then(ban),
         reserves: count_status.is_some() || matches!(cost, Cost::Response { .. }),
     };
-    (cost, count_status, terms)
+    (cost, count_status, options)
 }
 
-fn cost(directive: Directive, algorithm: Algorithm, vocabulary: Vocabulary) -> Option<Cost> {
+fn cost(directive: Directive, algorithm: Algorithm, variables: VariableScope) -> Option<Cost> {
     let [value] = directive.exactly("cost 5")?;
     if !value.text().starts_with(char::is_alphabetic) {
         directive.plain();
@@ -54,7 +54,7 @@ fn cost(directive: Directive, algorithm: Algorithm, vocabulary: Vocabulary) -> O
     let Some(source) = strip_prefix_ignoring_case(value.text(), "response.") else {
         return Some(Cost::Request {
             default: option("default 1"),
-            variable: vocabulary.variable(value)?,
+            variable: variables.variable(value)?,
         });
     };
     let reserve = option("reserve 100");
@@ -68,9 +68,9 @@ fn cost(directive: Directive, algorithm: Algorithm, vocabulary: Vocabulary) -> O
                 "give the cost a rule of its own",
             );
         }
-        (Some(name), _) => Figure::Header(value.header_name(name)?),
+        (Some(name), _) => CostSource::Header(value.header_name(name)?),
         (_, Some(path)) if path.len() <= 256 && !path.split('.').any(str::is_empty) => {
-            Figure::Json(path.split('.').map(Into::into).collect())
+            CostSource::Json(path.split('.').map(Into::into).collect())
         }
         _ => {
             return value.is_not(
@@ -102,7 +102,7 @@ fn delay(directive: Directive) -> Option<Delay> {
     Some(Delay { longest: longest.micros()?, max_waiting: max_waiting.unwrap_or(1000) })
 }
 
-fn ban(directive: Directive) -> Option<BanTerms> {
+fn ban(directive: Directive) -> Option<BanOptions> {
     let first = directive.exactly("ban 10m").and_then(|[first]| first.micros());
     let max = directive.block(|block| {
         let max = block.value("max 1d")?;
@@ -113,5 +113,5 @@ fn ban(directive: Directive) -> Option<BanTerms> {
             length => Some(length),
         }
     });
-    Some(BanTerms { first: first?, max })
+    Some(BanOptions { first: first?, max })
 }

@@ -4,9 +4,9 @@ use http::StatusCode;
 
 use crate::config::host::proxy::settable_header;
 use crate::config::reader::{Block, Directive};
-use crate::config::variables::Vocabulary;
+use crate::config::variables::VariableScope;
 use crate::request::Escape;
-use crate::rules::{CustomBody, Denial, HeaderStyle};
+use crate::rules::{CustomBody, HeaderStyle, RefusalOptions};
 
 pub fn header_style(block: &Block) -> Option<HeaderStyle> {
     let styles = [
@@ -19,22 +19,22 @@ pub fn header_style(block: &Block) -> Option<HeaderStyle> {
     Some(HeaderStyle { x_ratelimit, ietf })
 }
 
-pub fn denial(block: &Block, vocabulary: Vocabulary) -> Denial {
-    let vocabulary = Vocabulary { in_refusal: true, ..vocabulary };
+pub fn refusal(block: &Block, variables: VariableScope) -> RefusalOptions {
+    let variables = VariableScope { in_refusal: true, ..variables };
     let status = block.value("deny_status 429").and_then(|value| value.status(400..=599));
     let headers = block.all("deny_header").filter_map(|directive| {
         let [name, value] =
             directive.plain().exactly("deny_header Access-Control-Allow-Origin *")?;
-        Some((settable_header(name, name.text())?, vocabulary.header_template(value)?))
+        Some((settable_header(name, name.text())?, variables.header_template(value)?))
     });
-    Denial {
+    RefusalOptions {
         status: status.unwrap_or(StatusCode::TOO_MANY_REQUESTS),
-        body: block.one("deny_body").and_then(|directive| body(directive, vocabulary)),
+        body: block.one("deny_body").and_then(|directive| body(directive, variables)),
         headers: headers.collect(),
     }
 }
 
-fn body(directive: Directive, vocabulary: Vocabulary) -> Option<CustomBody> {
+fn body(directive: Directive, variables: VariableScope) -> Option<CustomBody> {
     let written_type = directive.block(|block| block.value("content_type application/json"));
     let [text] = directive.exactly("deny_body \"Slow down\"")?;
     let evident_type = match text.text().trim_start().as_bytes() {
@@ -46,7 +46,7 @@ fn body(directive: Directive, vocabulary: Vocabulary) -> Option<CustomBody> {
     let content_type = written_type.map_or(evident_type, |value| value.text());
     let parsed = content_type.parse().ok().filter(|_| content_type.contains('/'));
     Some(CustomBody {
-        template: vocabulary.template(text)?,
+        template: variables.template(text)?,
         escape: Escape::for_content_type(content_type),
         content_type: parsed
             .or_else(|| written_type?.is_not("a content type", "write it like application/json"))?,

@@ -3,7 +3,7 @@
 use super::numbers::{Algorithm, Numbers};
 use crate::config::reader::{Block, Directive};
 use crate::config::values::{Value, parse_network};
-use crate::config::variables::Vocabulary;
+use crate::config::variables::VariableScope;
 use crate::limit::Limit;
 use crate::request::{self, Variable};
 use crate::rules::{Key, Plan, Plans};
@@ -13,7 +13,7 @@ pub fn read(
     algorithm: Algorithm,
     own: &Numbers,
     key: &Key,
-    vocabulary: Vocabulary,
+    variables: VariableScope,
 ) -> Option<Plans> {
     let mut plans = own.limit(algorithm).map(Plans::new);
     for directive in block.all("tier").chain(block.all("override")) {
@@ -27,7 +27,7 @@ pub fn read(
         let Some((plans, limit)) = plans.as_mut().zip(limit) else { continue };
         let plan = plans.all.len() as u32;
         let labels = names.into_iter().filter_map(|name| match is_tier {
-            true => add_tier(plans, name, plan, vocabulary),
+            true => add_tier(plans, name, plan, variables),
             false => add_override(plans, name, plan, key),
         });
         let label = format!(
@@ -71,10 +71,10 @@ fn limit(directive: Directive, algorithm: Algorithm, own: &Numbers) -> Option<Op
     })
 }
 
-fn add_tier(plans: &mut Plans, name: Value, plan: u32, vocabulary: Vocabulary) -> Option<String> {
+fn add_tier(plans: &mut Plans, name: Value, plan: u32, variables: VariableScope) -> Option<String> {
     let tier = name.text().to_lowercase();
     if tier != request::caller::ANONYMOUS {
-        vocabulary.require_callers(name);
+        variables.require_callers(name);
     }
     match plans.tiers.insert(tier.clone(), plan) {
         None => Some(tier),

@@ -16,7 +16,7 @@ use super::key_file;
 use crate::config::host::{proxy, tls};
 use crate::config::reader::{Block, Directive, closest};
 use crate::config::values::Value;
-use crate::config::variables::Vocabulary;
+use crate::config::variables::VariableScope;
 use crate::proxy::{Scheme, Target, UpstreamSpec};
 use crate::request::Variable;
 use crate::request::caller::{ApiKeys, Callers, JwksUrl, Jwt, KeySet};
@@ -80,7 +80,7 @@ fn sources(block: &Block, default: &[HeaderName]) -> Vec<Variable> {
     let Some(from) = block.one("from") else {
         return default.iter().cloned().map(Variable::Header).collect();
     };
-    let source = |value: Value| match Vocabulary::default().variable(value)? {
+    let source = |value: Value| match VariableScope::default().variable(value)? {
         variable @ (Variable::Header(_) | Variable::Cookie(_) | Variable::Query(_)) => {
             Some(variable)
         }

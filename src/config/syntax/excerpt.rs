@@ -85,9 +85,9 @@ fn visible(c: char) -> char {
     }
 }
 
-fn around(text: &str, line: &Range<usize>, at: usize, reach: usize) -> Range<usize> {
-    text.floor_char_boundary(at.saturating_sub(reach).max(line.start))
-        ..text.floor_char_boundary((at + reach).min(line.end))
+fn around(text: &str, line: &Range<usize>, at: usize, applicability: usize) -> Range<usize> {
+    text.floor_char_boundary(at.saturating_sub(applicability).max(line.start))
+        ..text.floor_char_boundary((at + applicability).min(line.end))
 }
 
 /// The parser knows the values that span lines. A search of the text covers comments and what did not parse.

@@ -13,11 +13,11 @@ use tokio::time::{Instant, timeout_at};
 use super::refusal_cache;
 use super::refusal_cache::{Probe, Recalled, Subject};
 use crate::limit::Verdict;
-use crate::limiter::{Decision, Pass, RuleState};
+use crate::limiter::{Decision, Permit, RuleState};
 use crate::rules::{Cost, Policy};
 use crate::store::redis::script::{Call, Operation, Reply};
-use crate::store::redis::{Ask, OnFailure, Receipt, Redis, Ruled, script};
-use crate::store::{Answer, Charge, Obstacle, Terms, memory};
+use crate::store::redis::{Ask, OnFailure, Receipt, Redis, Replies, script};
+use crate::store::{Charge, ChargeResult, DenyReason, RuleOptions, memory};
 use crate::time::clock;
 
 /// Indices of charges.
@@ -46,26 +46,26 @@ impl<'l> Decision<'l> {
         let started = Instant::now();
         let probes = self.recall_refusals(started).await;
         self.admitted = probes.is_some();
-        let mut pass = Pass::default();
+        let mut permit = Permit::default();
         let local: Members = (0..self.charges.len())
             .filter(|index| self.state(&self.charges[*index]).store.is_none())
             .collect();
         local.iter().for_each(|index| self.charges[*index].is_provisional = true);
-        self.decide_in_memory(&local, &mut pass);
+        self.decide_in_memory(&local, &mut permit);
 
         match self.charges.iter().find(|charge| charge.refuses()) {
             Some(refusing) => self.learn_other_waits(*refusing, started).await,
-            None => self.ask_redis(started, &mut pass).await,
+            None => self.ask_redis(started, &mut permit).await,
         }
         if self.admitted {
-            self.pass = pass.admitted(self.delay(), clock::now());
+            self.permit = permit.admitted(self.delay(), clock::now());
         } else {
-            drop(pass);
+            drop(permit);
             self.forget_taken();
         }
     }
 
-    async fn ask_redis(&mut self, started: Instant, pass: &mut Pass) {
+    async fn ask_redis(&mut self, started: Instant, permit: &mut Permit) {
         let mut fallen_back = Members::new();
         let groups = self.groups();
         for member in groups.iter().rev().skip(1).flat_map(|group| &group.members) {
@@ -76,13 +76,13 @@ impl<'l> Decision<'l> {
             // After another store's silence, this one still deserves a moment.
             let deadline = deadline.max(Instant::now() + group.store.spec.timeout / 4);
             match timeout_at(deadline, self.send(&group, deadline)).await {
-                Ok(Ok(ruled)) if ruled.len() == group.members.len() => {
-                    self.accept(&group, ruled, started, pass)
+                Ok(Ok(replies)) if replies.len() == group.members.len() => {
+                    self.accept(&group, replies, started, permit)
                 }
                 _ => self.follow_failure_policy(&group, &mut fallen_back),
             }
         }
-        self.decide_in_memory(&fallen_back, pass);
+        self.decide_in_memory(&fallen_back, permit);
     }
 
     /// The request is refused already, but a rule in Redis may have a longer wait, without which
@@ -99,7 +99,7 @@ impl<'l> Decision<'l> {
         {
             refusal_cache::remember(
                 subject,
-                Answer { verdict: Verdict::Never, ..refusing.answer },
+                ChargeResult { verdict: Verdict::Never, ..refusing.result },
                 now,
             );
         }
@@ -111,23 +111,23 @@ impl<'l> Decision<'l> {
         let fingerprint = foldhash::fast::FixedState::default().hash_one(identities);
 
         if let Some(known) = refusal_cache::recall_company(subject, fingerprint, now) {
-            for (charge, answer) in self.charges.iter_mut().zip(known) {
+            for (charge, result) in self.charges.iter_mut().zip(known) {
                 let is_remote = self.limiter.states[charge.rule as usize].store.is_some();
-                charge.answer =
-                    answer.filter(|_| is_remote && !charge.refuses()).unwrap_or(charge.answer);
+                charge.result =
+                    result.filter(|_| is_remote && !charge.refuses()).unwrap_or(charge.result);
             }
             return;
         }
         for group in self.groups() {
             let deadline = started + group.store.spec.timeout;
-            if let Ok(Ok(ruled)) = timeout_at(deadline, self.send(&group, deadline)).await {
-                self.accept(&group, ruled, started, &mut Pass::default());
+            if let Ok(Ok(replies)) = timeout_at(deadline, self.send(&group, deadline)).await {
+                self.accept(&group, replies, started, &mut Permit::default());
             }
         }
         refusal_cache::remember_company(
             subject,
             fingerprint,
-            self.charges.iter().map(|charge| charge.answer),
+            self.charges.iter().map(|charge| charge.result),
             clock::now().steady,
         );
     }
@@ -148,8 +148,8 @@ impl<'l> Decision<'l> {
                     clock::now().steady,
                 ) {
                     Recalled::Nothing => {}
-                    Recalled::Refusal(answer) => {
-                        (self.charges[index].answer, refused) = (answer, true)
+                    Recalled::Refusal(result) => {
+                        (self.charges[index].result, refused) = (result, true)
                     }
                     // Half the time, which leaves the other half for a call of its own.
                     Recalled::BeingAsked(probe) => {
@@ -166,7 +166,7 @@ impl<'l> Decision<'l> {
         }
     }
 
-    fn decide_in_memory(&mut self, members: &[usize], pass: &mut Pass) {
+    fn decide_in_memory(&mut self, members: &[usize], permit: &mut Permit) {
         let mut charges: SmallVec<[Charge; 4]> =
             members.iter().map(|index| self.charges[*index]).collect();
         let now = clock::now();
@@ -176,8 +176,8 @@ impl<'l> Decision<'l> {
         }
         for (index, charge) in members.iter().zip(charges) {
             self.charges[*index] = charge;
-            if self.admitted && charge.answer.obstacle.is_none() {
-                pass.hold(self.state(&charge), &charge, None, now);
+            if self.admitted && charge.result.deny_reason.is_none() {
+                permit.hold(self.state(&charge), &charge, None, now);
             }
         }
     }
@@ -217,24 +217,25 @@ impl<'l> Decision<'l> {
         &self,
         Group { store, members, .. }: &Group,
         deadline: Instant,
-    ) -> oneshot::Receiver<Ruled> {
+    ) -> oneshot::Receiver<Replies> {
         let mut call = Call::new(if self.admitted { Operation::Take } else { Operation::Peek });
         let (mut asks, time) = (Vec::new(), store.time());
         for Member { index, key, .. } in members {
-            let Charge { buckets, terms, limit, cost, is_provisional, .. } = self.charges[*index];
-            let terms = &Terms { reserves: terms.reserves || is_provisional, ..*terms };
-            let may_delay = terms.delay.is_some_and(|delay| buckets.waiting() < delay.max_waiting);
+            let Charge { buckets, options, limit, cost, is_provisional, .. } = self.charges[*index];
+            let options = &RuleOptions { reserves: options.reserves || is_provisional, ..*options };
+            let may_delay =
+                options.delay.is_some_and(|delay| buckets.waiting() < delay.max_waiting);
             let lease = store.new_lease();
             call = call.with(
                 key.clone(),
                 limit,
-                script::charge_numbers(cost, terms, may_delay, lease),
+                script::charge_numbers(cost, options, may_delay, lease),
                 time,
             );
             if self.admitted {
                 asks.push((
                     Ask { key: key.clone(), limit: limit.clone(), cost, lease },
-                    terms.dry_run,
+                    options.dry_run,
                 ));
             }
         }
@@ -244,14 +245,14 @@ impl<'l> Decision<'l> {
     fn accept(
         &mut self,
         group: &Group,
-        ruled: Vec<(Reply, Option<Receipt>)>,
+        replies: Vec<(Reply, Option<Receipt>)>,
         started: Instant,
-        pass: &mut Pass,
+        permit: &mut Permit,
     ) {
-        for (Member { index, subject, .. }, (reply, receipt)) in group.members.iter().zip(ruled) {
+        for (Member { index, subject, .. }, (reply, receipt)) in group.members.iter().zip(replies) {
             let state = self.state(&self.charges[*index]);
             let charge = &mut self.charges[*index];
-            charge.answer = reply.answer;
+            charge.result = reply.result;
             // Known here too, bans hold while Redis is away.
             charge.buckets.copy_ban(charge.key, reply.banned_for, self.now);
             state.note_for_floods(
@@ -262,11 +263,11 @@ impl<'l> Decision<'l> {
                 clock::moment(started.into_std()).steady,
             );
 
-            let max_waiting = charge.terms.delay.map_or(0, |delay| delay.max_waiting);
+            let max_waiting = charge.options.delay.map_or(0, |delay| delay.max_waiting);
             if receipt.is_some() && charge.waits() && !charge.buckets.join_queue(max_waiting) {
-                charge.answer.obstacle = Some(Obstacle::Exhausted);
+                charge.result.deny_reason = Some(DenyReason::Exhausted);
             } else if receipt.is_some() {
-                pass.hold(state, charge, receipt, clock::now());
+                permit.hold(state, charge, receipt, clock::now());
             }
             self.admitted &= !charge.refuses();
         }
@@ -278,8 +279,8 @@ impl<'l> Decision<'l> {
             refusal_cache::forget(*subject);
             match group.store.spec.on_failure {
                 OnFailure::Local => fallen_back.push(*index),
-                OnFailure::Allow => charge.answer.obstacle = Some(Obstacle::Unchecked),
-                OnFailure::Reject => charge.answer.obstacle = Some(Obstacle::StoreDown),
+                OnFailure::Allow => charge.result.deny_reason = Some(DenyReason::Unchecked),
+                OnFailure::Reject => charge.result.deny_reason = Some(DenyReason::StoreDown),
             }
             self.admitted &= !charge.refuses();
         }
@@ -288,8 +289,8 @@ impl<'l> Decision<'l> {
     /// What was taken has been given back, so it must not show in the answer, and the refusals that
     /// it caused meanwhile must not be repeated.
     fn forget_taken(&mut self) {
-        for charge in self.charges.iter_mut().filter(|charge| charge.answer.stamp > 0) {
-            charge.answer.usage.used = charge.answer.usage.used.saturating_sub(charge.cost);
+        for charge in self.charges.iter_mut().filter(|charge| charge.result.stamp > 0) {
+            charge.result.usage.used = charge.result.usage.used.saturating_sub(charge.cost);
             let state = &self.limiter.states[charge.rule as usize];
             if state.store.is_some() {
                 state.forget_refusals();
@@ -315,16 +316,16 @@ impl RuleState {
             return;
         }
         // With a ban, the next refusal has to reach Redis, which imposes it.
-        if was_taken && reply.next_wait > 0 && charge.terms.ban.is_none() {
-            let next = Answer {
+        if was_taken && reply.next_wait > 0 && charge.options.ban.is_none() {
+            let next = ChargeResult {
                 verdict: Verdict::Wait(reply.next_wait),
-                obstacle: Some(Obstacle::Exhausted),
-                usage: reply.answer.usage,
-                ..Answer::default()
+                deny_reason: Some(DenyReason::Exhausted),
+                usage: reply.result.usage,
+                ..ChargeResult::default()
             };
             refusal_cache::remember(subject, next, at);
-        } else if reply.answer.obstacle.is_some() {
-            refusal_cache::remember(subject, reply.answer, at);
+        } else if reply.result.deny_reason.is_some() {
+            refusal_cache::remember(subject, reply.result, at);
         } else {
             refusal_cache::forget(subject);
         }
@@ -336,8 +337,8 @@ impl Policy {
     fn refusals_stand(&self) -> bool {
         matches!(self.cost, Cost::Fixed(_))
             && !self.holds_slots()
-            && !self.terms.reserves
-            && self.terms.delay.is_none()
-            && !self.terms.dry_run
+            && !self.options.reserves
+            && self.options.delay.is_none()
+            && !self.options.dry_run
     }
 }

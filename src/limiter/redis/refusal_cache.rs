@@ -6,7 +6,7 @@ use std::rc::Rc;
 use tokio::sync::Semaphore;
 
 use crate::limit::{Micros, SECOND, Usage, Verdict};
-use crate::store::{Answer, KeyHash, Obstacle};
+use crate::store::{ChargeResult, DenyReason, KeyHash};
 
 const LONGEST: Micros = SECOND;
 /// For so many sets of other rules and keys, each remembered refusal lets Redis be asked.
@@ -26,17 +26,17 @@ pub(super) struct Subject {
 }
 
 struct Entry {
-    answer: Answer,
+    result: ChargeResult,
     at: Micros,
     /// Closed when the one request that asks Redis again has its answer.
     probe: Option<Rc<Semaphore>>,
     /// What the other rules of refused requests said, by a fingerprint of those requests' charges.
-    companies: Vec<(u64, Vec<Answer>)>,
+    companies: Vec<(u64, Vec<ChargeResult>)>,
 }
 
 pub(super) enum Recalled {
     Nothing,
-    Refusal(Answer),
+    Refusal(ChargeResult),
     /// The refusal has run out, and another request is finding out what holds now.
     BeingAsked(Rc<Semaphore>),
     /// The refusal has run out, and this request is the one to find out.
@@ -54,15 +54,15 @@ impl Drop for Probe {
 
 pub(super) fn recall(subject: Subject, now: Micros) -> Recalled {
     RECENT.with_borrow_mut(|recent| {
-        let Some(Entry { answer, at, probe, .. }) = recent.get_mut(&subject) else {
+        let Some(Entry { result, at, probe, .. }) = recent.get_mut(&subject) else {
             return Recalled::Nothing;
         };
         let age = now.saturating_sub(*at);
         match (
-            aged(answer, age).filter(|_| age < LONGEST),
+            aged(result, age).filter(|_| age < LONGEST),
             probe.as_ref().filter(|probe| !probe.is_closed()),
         ) {
-            (Some(answer), _) => Recalled::Refusal(answer),
+            (Some(result), _) => Recalled::Refusal(result),
             (None, Some(probe)) => Recalled::BeingAsked(probe.clone()),
             (None, None) => Recalled::Ask(Probe(probe.insert(Rc::new(Semaphore::new(0))).clone())),
         }
@@ -70,13 +70,13 @@ pub(super) fn recall(subject: Subject, now: Micros) -> Recalled {
 }
 
 /// `at` is no later than when Redis answered, so a refusal is never kept past its wait.
-pub(super) fn remember(subject: Subject, answer: Answer, at: Micros) {
-    let answer = as_repeated(answer);
+pub(super) fn remember(subject: Subject, result: ChargeResult, at: Micros) {
+    let result = as_repeated(result);
     RECENT.with_borrow_mut(|recent| {
         if recent.len() >= MAX_ENTRIES {
             recent.clear();
         }
-        recent.insert(subject, Entry { answer, at, probe: None, companies: Vec::new() });
+        recent.insert(subject, Entry { result, at, probe: None, companies: Vec::new() });
     });
 }
 
@@ -90,12 +90,12 @@ pub(super) fn recall_company(
     subject: Subject,
     fingerprint: u64,
     now: Micros,
-) -> Option<Vec<Option<Answer>>> {
+) -> Option<Vec<Option<ChargeResult>>> {
     RECENT.with_borrow_mut(|recent| {
         let Entry { at, companies, .. } = recent.get_mut(&subject)?;
-        if let Some((_, answers)) = companies.iter().find(|(known, _)| *known == fingerprint) {
+        if let Some((_, results)) = companies.iter().find(|(known, _)| *known == fingerprint) {
             return Some(
-                answers.iter().map(|answer| aged(answer, now.saturating_sub(*at))).collect(),
+                results.iter().map(|result| aged(result, now.saturating_sub(*at))).collect(),
             );
         }
         if companies.len() >= MAX_COMPANIES {
@@ -109,34 +109,37 @@ pub(super) fn recall_company(
 pub(super) fn remember_company(
     subject: Subject,
     fingerprint: u64,
-    answers: impl Iterator<Item = Answer>,
+    results: impl Iterator<Item = ChargeResult>,
     now: Micros,
 ) {
     RECENT.with_borrow_mut(|recent| {
         let Entry { at, companies, .. } = recent.get_mut(&subject)?;
         // They are aged from the entry's time, like its own answer.
-        let backdated = answers.map(|answer| match answer.verdict {
-            Verdict::Wait(wait) => Answer {
+        let backdated = results.map(|result| match result.verdict {
+            Verdict::Wait(wait) => ChargeResult {
                 verdict: Verdict::Wait(wait + now.saturating_sub(*at)),
-                ..as_repeated(answer)
+                ..as_repeated(result)
             },
-            _ => answer,
+            _ => result,
         });
         companies.iter_mut().find(|(known, _)| *known == fingerprint)?.1 = backdated.collect();
         Some(())
     });
 }
 
-fn aged(answer: &Answer, age: Micros) -> Option<Answer> {
-    let verdict = match answer.verdict {
+fn aged(result: &ChargeResult, age: Micros) -> Option<ChargeResult> {
+    let verdict = match result.verdict {
         Verdict::Wait(wait) => Verdict::Wait(wait.checked_sub(age).filter(|left| *left > 0)?),
         other => other,
     };
-    let usage = Usage { reset: answer.usage.reset.saturating_sub(age), ..answer.usage };
-    Some(Answer { verdict, usage, ..*answer })
+    let usage = Usage { reset: result.usage.reset.saturating_sub(age), ..result.usage };
+    Some(ChargeResult { verdict, usage, ..*result })
 }
 
-fn as_repeated(answer: Answer) -> Answer {
-    let is_new_ban = answer.obstacle == Some(Obstacle::NewlyBanned);
-    Answer { obstacle: if is_new_ban { Some(Obstacle::Banned) } else { answer.obstacle }, ..answer }
+fn as_repeated(result: ChargeResult) -> ChargeResult {
+    let is_new_ban = result.deny_reason == Some(DenyReason::NewlyBanned);
+    ChargeResult {
+        deny_reason: if is_new_ban { Some(DenyReason::Banned) } else { result.deny_reason },
+        ..result
+    }
 }

@@ -10,7 +10,7 @@ use crate::limit::{Limit, Micros, whole_seconds};
 use crate::limiter::Decision;
 use crate::request::Variable;
 use crate::rules::Cost;
-use crate::store::{Charge, Obstacle};
+use crate::store::{Charge, DenyReason};
 
 static LIMIT: HeaderName = HeaderName::from_static("x-ratelimit-limit");
 static REMAINING: HeaderName = HeaderName::from_static("x-ratelimit-remaining");
@@ -19,13 +19,13 @@ static IETF_POLICY: HeaderName = HeaderName::from_static("ratelimit-policy");
 static IETF_STANDING: HeaderName = HeaderName::from_static("ratelimit");
 
 #[derive(Default)]
-pub struct Standing {
+pub struct RateLimitHeaders {
     /// Limit, remaining and reset under the rule with the least left.
     pub(super) tightest: Option<[u64; 3]>,
     pub(super) ietf: Option<Box<[String; 2]>>,
 }
 
-impl Standing {
+impl RateLimitHeaders {
     pub fn write_to(self, headers: &mut HeaderMap) {
         if let Some([limit, remaining, reset]) = self.tightest {
             headers.insert(&LIMIT, scratch::number(limit));
@@ -42,16 +42,16 @@ impl Standing {
 }
 
 impl Decision<'_> {
-    pub fn standing(&self) -> Standing {
+    pub fn rate_limit_headers(&self) -> RateLimitHeaders {
         let is_unknown = |charge: &Charge| {
-            matches!(charge.answer.obstacle, Some(Obstacle::StoreDown | Obstacle::Unchecked))
+            matches!(charge.result.deny_reason, Some(DenyReason::StoreDown | DenyReason::Unchecked))
         };
         let shown =
-            self.charges.iter().filter(|charge| !charge.terms.dry_run && !is_unknown(charge));
+            self.charges.iter().filter(|charge| !charge.options.dry_run && !is_unknown(charge));
         let style = |charge: &Charge| self.rule(charge).policy.headers;
         let with_x = shown.clone().filter(|charge| style(charge).x_ratelimit);
         let tightest = with_x.min_by_key(|charge| {
-            (charge.remaining(), Reverse((charge.answer.verdict, self.reset(charge))))
+            (charge.remaining(), Reverse((charge.result.verdict, self.reset(charge))))
         });
         let tightest = tightest.map(|charge| {
             let (limit, _) = charge.limit.announced(self.now);
@@ -63,11 +63,11 @@ impl Decision<'_> {
             // Writing to a string cannot fail.
             let _ = self.add_ietf_items(charge, ietf.get_or_insert_default());
         }
-        Standing { tightest, ietf }
+        RateLimitHeaders { tightest, ietf }
     }
 
     fn reset(&self, charge: &Charge) -> Micros {
-        charge.answer.usage.reset.max(self.wait(charge).unwrap_or(0))
+        charge.result.usage.reset.max(self.wait(charge).unwrap_or(0))
     }
 
     fn add_ietf_items(
@@ -90,6 +90,6 @@ impl Decision<'_> {
         let Some(window) = window else { return Ok(()) };
         let retry_after = self.retry_after(charge).filter(|_| charge.refuses());
         write!(policies, ";w={}", whole_seconds(window))?;
-        write!(standings, ";t={}", retry_after.unwrap_or(whole_seconds(charge.answer.usage.reset)))
+        write!(standings, ";t={}", retry_after.unwrap_or(whole_seconds(charge.result.usage.reset)))
     }
 }

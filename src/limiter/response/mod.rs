@@ -4,4 +4,4 @@ mod headers;
 mod refusal;
 mod scratch;
 
-pub use headers::Standing;
+pub use headers::RateLimitHeaders;

@@ -6,19 +6,19 @@ use bytes::{Bytes, BytesMut};
 use http::header::{ACCEPT, CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
 
-use super::{Standing, scratch};
+use super::{RateLimitHeaders, scratch};
 use crate::http::headers::{find, is_grpc, tokens};
 use crate::limit::{SECOND, whole_seconds};
 use crate::limiter::Decision;
-use crate::request::{Facts, RefusalFacts};
-use crate::rules::{CustomBody, Rule, Texts, describe};
-use crate::store::Obstacle;
+use crate::request::{RefusalInfo, RequestInfo};
+use crate::rules::{CustomBody, RefusalTexts, Rule, describe};
+use crate::store::DenyReason;
 
 const KEPT_REFUSALS: usize = 16;
 
 /// All that a plain refusal depends on: the rule, the wait, the limit, its window and the standing.
-type Essence = (u64, Option<u64>, u64, Option<u64>, Option<[u64; 3]>);
-type Kept = Option<(Essence, Response<Bytes>)>;
+type RefusalCacheKey = (u64, Option<u64>, u64, Option<u64>, Option<[u64; 3]>);
+type Kept = Option<(RefusalCacheKey, Response<Bytes>)>;
 
 thread_local! {
     /// In a flood the same answer is given over and over, and copying it is cheaper than making it.
@@ -27,38 +27,46 @@ thread_local! {
 
 impl Decision<'_> {
     /// The answer of the refusing rule with the longest wait, if a limit refused the request.
-    pub fn refusal(&self, facts: &Facts) -> Option<Response<Bytes>> {
+    pub fn refusal(&self, info: &RequestInfo) -> Option<Response<Bytes>> {
         let longest = self
             .longest_refusal()
-            .filter(|charge| charge.answer.obstacle != Some(Obstacle::StoreDown))?;
+            .filter(|charge| charge.result.deny_reason != Some(DenyReason::StoreDown))?;
         let rule = self.rule(longest);
         let (limit, window) = longest.limit.announced(self.now);
-        let told = RefusalFacts {
+        let told = RefusalInfo {
             rule: &rule.name,
             retry_after: self.retry_after(longest),
             limit,
             window: window.map(whole_seconds),
         };
 
-        let (standing, denial) = (self.standing(), &rule.policy.denial);
-        let is_plain = denial.body.is_none()
-            && denial.headers.is_empty()
-            && standing.ietf.is_none()
+        let (rate_limit_headers, refusal) = (self.rate_limit_headers(), &rule.policy.refusal);
+        let is_plain = refusal.body.is_none()
+            && refusal.headers.is_empty()
+            && rate_limit_headers.ietf.is_none()
             && self.charges.iter().filter(|charge| charge.refuses()).count() == 1
-            && !is_grpc(&facts.head.headers)
-            && !wants_html(&facts.head.headers);
+            && !is_grpc(&info.head.headers)
+            && !wants_html(&info.head.headers);
         if !is_plain {
-            return Some(self.compose(rule, &told, standing, facts));
+            return Some(self.compose(rule, &told, rate_limit_headers, info));
         }
-        let essence =
-            (self.state(longest).epoch(), told.retry_after, limit, told.window, standing.tightest);
+        let cache_key = (
+            self.state(longest).epoch(),
+            told.retry_after,
+            limit,
+            told.window,
+            rate_limit_headers.tightest,
+        );
         Some(RECENT.with_borrow_mut(|recent| {
-            let place = &mut recent[(essence.0 ^ standing.tightest.map_or(0, |[.., reset]| reset))
+            let place = &mut recent[(cache_key.0
+                ^ rate_limit_headers.tightest.map_or(0, |[.., reset]| reset))
                 as usize
                 % KEPT_REFUSALS];
-            place.take_if(|(known, _)| *known != essence);
+            place.take_if(|(known, _)| *known != cache_key);
             place
-                .get_or_insert_with(|| (essence, self.compose(rule, &told, standing, facts)))
+                .get_or_insert_with(|| {
+                    (cache_key, self.compose(rule, &told, rate_limit_headers, info))
+                })
                 .1
                 .clone()
         }))
@@ -67,24 +75,24 @@ impl Decision<'_> {
     fn compose(
         &self,
         rule: &Rule,
-        told: &RefusalFacts,
-        standing: Standing,
-        facts: &Facts,
+        told: &RefusalInfo,
+        rate_limit_headers: RateLimitHeaders,
+        info: &RequestInfo,
     ) -> Response<Bytes> {
-        let denial = &rule.policy.denial;
+        let refusal = &rule.policy.refusal;
         let mut headers = HeaderMap::with_capacity(6);
-        let mut status = denial.status;
-        let (content_type, body) = if is_grpc(&facts.head.headers) {
+        let mut status = refusal.status;
+        let (content_type, body) = if is_grpc(&info.head.headers) {
             status = StatusCode::OK;
             add_grpc_status(&mut headers, told.retry_after);
             (HeaderValue::from_static("application/grpc"), Bytes::new())
-        } else if let Some(CustomBody { template, content_type, escape }) = &denial.body {
+        } else if let Some(CustomBody { template, content_type, escape }) = &refusal.body {
             headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
             (
                 content_type.clone(),
-                template.render(facts, Some(told), *escape).unwrap_or_default().into(),
+                template.render(info, Some(told), *escape).unwrap_or_default().into(),
             )
-        } else if wants_html(&facts.head.headers) {
+        } else if wants_html(&info.head.headers) {
             (HeaderValue::from_static("text/html; charset=utf-8"), page(told.retry_after).into())
         } else {
             let problem = scratch::text(|out| self.write_problem(&rule.texts, told, out));
@@ -95,20 +103,20 @@ impl Decision<'_> {
         if let Some(seconds) = told.retry_after {
             headers.insert(RETRY_AFTER, scratch::number(seconds));
         }
-        denial.headers.iter().for_each(|(name, _)| drop(headers.remove(name)));
-        for (name, template) in &denial.headers {
-            if let Ok(Some(value)) = template.header_value(facts, Some(told)) {
+        refusal.headers.iter().for_each(|(name, _)| drop(headers.remove(name)));
+        for (name, template) in &refusal.headers {
+            if let Ok(Some(value)) = template.header_value(info, Some(told)) {
                 headers.append(name, value);
             }
         }
 
-        standing.write_to(&mut headers);
+        rate_limit_headers.write_to(&mut headers);
         let mut response = Response::new(body);
         (*response.status_mut(), *response.headers_mut()) = (status, headers);
         response
     }
 
-    fn write_problem(&self, texts: &Texts, told: &RefusalFacts, out: &mut BytesMut) {
+    fn write_problem(&self, texts: &RefusalTexts, told: &RefusalInfo, out: &mut BytesMut) {
         out.extend_from_slice(texts.problem_start.as_bytes());
         let numbers = [
             (r#","retry_after":"#, told.retry_after),

@@ -13,7 +13,7 @@ pub struct Driver {
     connection: RefCell<Option<Connection>>,
     own_task: RefCell<Waker>,
     /// Its own task leaves the connection alone.
-    is_resting: Cell<bool>,
+    is_paused: Cell<bool>,
 }
 
 impl Driver {
@@ -22,14 +22,14 @@ impl Driver {
         Rc::new(Self {
             connection,
             own_task: RefCell::new(Waker::noop().clone()),
-            is_resting: Cell::new(false),
+            is_paused: Cell::new(false),
         })
     }
 
     pub async fn run(self: Rc<Self>) {
         poll_fn(|cx| {
             self.own_task.borrow_mut().clone_from(cx.waker());
-            if self.is_resting.get() { Poll::Pending } else { self.poll(cx) }
+            if self.is_paused.get() { Poll::Pending } else { self.poll(cx) }
         })
         .await;
     }
@@ -37,19 +37,19 @@ impl Driver {
     /// Between one task's read and another's write, every other connection takes its turn and
     /// pushes the bytes out of the cache. So a large answer is read by the task that writes it.
     pub fn poll_here(&self, cx: &mut Context<'_>) {
-        self.rest();
+        self.pause();
         let _ = self.poll(cx);
     }
 
     /// Taking an answer's body wakes its connection for nothing, so one that has just been pooled is
     /// left alone. If it is closed meanwhile, hyper sees that before it writes the next request.
-    pub fn rest(&self) {
-        self.is_resting.set(true);
+    pub fn pause(&self) {
+        self.is_paused.set(true);
     }
 
     /// Ends a rest, and looks at whatever has happened during it.
-    pub fn rouse(&self) {
-        if self.is_resting.take() {
+    pub fn resume(&self) {
+        if self.is_paused.take() {
             self.own_task.borrow().wake_by_ref();
         }
     }

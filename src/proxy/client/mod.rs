@@ -6,5 +6,5 @@ mod driver;
 mod pool;
 
 pub use descriptors::{Descriptor, default_max_connections, is_own_shortage};
-pub use dial::{Dialled, dial, within};
-pub use pool::{Lease, MAX_BUFFER, Need, close_idle_links};
+pub use dial::{Dialed, dial, within};
+pub use pool::{Checkout, MAX_BUFFER, Need, close_idle_connections};

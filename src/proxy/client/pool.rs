@@ -16,11 +16,11 @@ use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use super::driver::Driver;
-use super::{Descriptor, Dialled, dial};
-use crate::io::Forgiving;
-use crate::proxy::body::Patience;
-use crate::proxy::retry::Spare;
-use crate::proxy::{PoolSpec, Upload, Upstream};
+use super::{Descriptor, Dialed, dial};
+use crate::io::EarlyResponseIo;
+use crate::proxy::body::ResponseTimeout;
+use crate::proxy::retry::SavedHead;
+use crate::proxy::{BalancerSpec, Upload, Upstream};
 
 const MAX_IDLE_PER_UPSTREAM: usize = 1024;
 const IDLE_CHECK_INTERVAL: Duration = Duration::from_millis(250);
@@ -31,23 +31,23 @@ const MAX_STREAMS: usize = 100;
 const STREAM_WINDOW: u32 = 256 << 10;
 
 thread_local! {
-    static LINKS: RefCell<HashMap<u64, Links>> = RefCell::default();
+    static POOL: RefCell<HashMap<u64, EndpointConns>> = RefCell::default();
 }
 
-type Http1Link = Box<Link<http1::SendRequest<Upload>>>;
-type Http2Link = Rc<Link<http2::SendRequest<Upload>>>;
+type Http1Conn = Box<Conn<http1::SendRequest<Upload>>>;
+type Http2Conn = Rc<Conn<http2::SendRequest<Upload>>>;
 
 /// A worker's connections to one upstream.
 #[derive(Default)]
-struct Links {
-    idle: Vec<Http1Link>,
-    multiplexed: Vec<Http2Link>,
+struct EndpointConns {
+    idle: Vec<Http1Conn>,
+    multiplexed: Vec<Http2Conn>,
 }
 
 /// One request's use of a connection. Dropping it closes an HTTP/1 connection.
-pub enum Lease {
-    Http1(Http1Link),
-    Http2(Http2Link),
+pub enum Checkout {
+    Http1(Http1Conn),
+    Http2(Http2Conn),
 }
 
 /// What a request needs of a connection.
@@ -59,17 +59,17 @@ pub struct Need {
     pub is_extra: bool,
 }
 
-pub struct Link<Sender> {
+pub struct Conn<Sender> {
     pub sender: Sender,
     upstream: Arc<Upstream>,
     idle_timeout: Duration,
     last_used: Cell<Instant>,
     /// For HTTP/2, as is the next.
-    connection: Weak<RefCell<http2::Connection<TokioIo<Forgiving>, Upload, Spawner>>>,
+    connection: Weak<RefCell<http2::Connection<TokioIo<EarlyResponseIo>, Upload, Spawner>>>,
     /// When the first request since the last answer was sent.
-    pub unanswered_since: Cell<Option<Instant>>,
+    pub awaiting_response_since: Cell<Option<Instant>>,
     /// For HTTP/1, as are the next two.
-    pub spare: Spare,
+    pub saved_head: SavedHead,
     driver: Option<Rc<Driver>>,
     declined_http2: bool,
     descriptor: Descriptor,
@@ -80,36 +80,36 @@ pub struct Link<Sender> {
 #[derive(Clone)]
 struct Spawner(Weak<RefCell<JoinSet<()>>>);
 
-impl Lease {
+impl Checkout {
     /// A connection that is open and has room, if there is one.
     #[inline]
-    pub fn reuse(upstream: &Upstream, need: Need, spec: &PoolSpec) -> Option<Self> {
-        LINKS.with_borrow_mut(|links| {
-            let Links { idle, multiplexed } = links.get_mut(&upstream.id)?;
+    pub fn reuse(upstream: &Upstream, need: Need, spec: &BalancerSpec) -> Option<Self> {
+        POOL.with_borrow_mut(|conns| {
+            let EndpointConns { idle, multiplexed } = conns.get_mut(&upstream.id)?;
             if need.http2
-                && let Some(link) = multiplexed.iter().find(|link| has_room(link, spec))
+                && let Some(conn) = multiplexed.iter().find(|conn| has_room(conn, spec))
             {
-                link.last_used.set(Instant::now());
-                return Some(Self::Http2(link.clone()));
+                conn.last_used.set(Instant::now());
+                return Some(Self::Http2(conn.clone()));
             }
-            let suits = |link: &Http1Link| {
-                link.sender.is_ready()
-                    && (!need.http2 || link.declined_http2)
-                    && link.descriptor.lend(need.is_extra)
+            let suits = |conn: &Http1Conn| {
+                conn.sender.is_ready()
+                    && (!need.http2 || conn.declined_http2)
+                    && conn.descriptor.lend(need.is_extra)
             };
-            let link = idle.remove(idle.iter().rposition(suits)?);
-            link.driver.iter().for_each(|driver| driver.rouse());
-            Some(Self::Http1(link))
+            let conn = idle.remove(idle.iter().rposition(suits)?);
+            conn.driver.iter().for_each(|driver| driver.resume());
+            Some(Self::Http1(conn))
         })
     }
 
     pub async fn connect(
         upstream: &Arc<Upstream>,
         http2: bool,
-        spec: &PoolSpec,
+        spec: &BalancerSpec,
         descriptor: Descriptor,
     ) -> io::Result<Self> {
-        let Dialled { io, speaks_http2 } = dial(upstream, http2, spec.connect_timeout).await?;
+        let Dialed { io, speaks_http2 } = dial(upstream, http2, spec.connect_timeout).await?;
         let tasks = Rc::default();
         let spawner = Spawner(Rc::downgrade(&tasks));
         if !speaks_http2 {
@@ -120,10 +120,10 @@ impl Lease {
             let (sender, connection) = handshake.await.map_err(io::Error::other)?;
             let driver = Driver::new(connection.with_upgrades());
             spawner.spawn(driver.clone().run());
-            return Ok(Self::Http1(Box::new(Link {
+            return Ok(Self::Http1(Box::new(Conn {
                 driver: Some(driver),
                 declined_http2: http2,
-                ..Link::new(sender, upstream, spec, tasks, descriptor)
+                ..Conn::new(sender, upstream, spec, tasks, descriptor)
             })));
         }
         let handshake = http2::Builder::new(spawner.clone())
@@ -135,17 +135,17 @@ impl Lease {
             .handshake(io);
         let (sender, connection) = handshake.await.map_err(io::Error::other)?;
         let connection = Rc::new(RefCell::new(connection));
-        let link = Link::new(sender, upstream, spec, tasks, descriptor);
-        let link = Rc::new(Link { connection: Rc::downgrade(&connection), ..link });
+        let conn = Conn::new(sender, upstream, spec, tasks, descriptor);
+        let conn = Rc::new(Conn { connection: Rc::downgrade(&connection), ..conn });
         spawner.spawn(poll_fn(move |cx| Pin::new(&mut *connection.borrow_mut()).poll(cx)));
-        with_links(upstream.id, |links| links.multiplexed.push(link.clone()));
-        Ok(Self::Http2(link))
+        with_conns(upstream.id, |conns| conns.multiplexed.push(conn.clone()));
+        Ok(Self::Http2(conn))
     }
 
     /// Reads from the upstream in the caller's own task. See [`Driver::poll_here`].
     pub fn drive(&self, cx: &mut Context<'_>) {
-        if let Self::Http1(link) = self
-            && let Some(driver) = &link.driver
+        if let Self::Http1(conn) = self
+            && let Some(driver) = &conn.driver
         {
             driver.poll_here(cx);
         }
@@ -153,27 +153,27 @@ impl Lease {
 
     pub fn upstream(&self) -> &Upstream {
         match self {
-            Self::Http1(link) => &link.upstream,
-            Self::Http2(link) => &link.upstream,
+            Self::Http1(conn) => &conn.upstream,
+            Self::Http2(conn) => &conn.upstream,
         }
     }
 
     /// Pools the connection after its answer has ended. If the upstream answered early, the rest
     /// of the upload goes on for as long as it moves.
-    pub fn release(self, patience: &Patience) {
-        let mut link = match self {
-            Self::Http1(link) => link,
-            Self::Http2(link) => return release_stream(link, patience),
+    pub fn release(self, timeout: &ResponseTimeout) {
+        let mut conn = match self {
+            Self::Http1(conn) => conn,
+            Self::Http2(conn) => return release_stream(conn, timeout),
         };
-        link.driver.iter().for_each(|driver| driver.rouse());
-        if link.sender.is_ready() {
-            park(link);
-        } else if !link.sender.is_closed() {
-            let mut patience = patience.renewed();
+        conn.driver.iter().for_each(|driver| driver.resume());
+        if conn.sender.is_ready() {
+            park(conn);
+        } else if !conn.sender.is_closed() {
+            let mut timeout = timeout.renewed();
             tokio::task::spawn_local(async move {
-                let ready = patience.wait_for(link.sender.ready()).await;
+                let ready = timeout.wait_for(conn.sender.ready()).await;
                 if let Ok(Ok(())) = ready {
-                    park(link);
+                    park(conn);
                 }
             });
         }
@@ -181,19 +181,19 @@ impl Lease {
 
     /// Gives no more requests to a connection that may be dead.
     pub fn retire(self) {
-        if let Self::Http2(link) = self {
-            with_links(link.upstream.id, |links| {
-                links.multiplexed.retain(|other| !Rc::ptr_eq(other, &link))
+        if let Self::Http2(conn) = self {
+            with_conns(conn.upstream.id, |conns| {
+                conns.multiplexed.retain(|other| !Rc::ptr_eq(other, &conn))
             });
         }
     }
 }
 
-impl<Sender> Link<Sender> {
+impl<Sender> Conn<Sender> {
     fn new(
         sender: Sender,
         upstream: &Arc<Upstream>,
-        spec: &PoolSpec,
+        spec: &BalancerSpec,
         tasks: Rc<RefCell<JoinSet<()>>>,
         descriptor: Descriptor,
     ) -> Self {
@@ -203,11 +203,11 @@ impl<Sender> Link<Sender> {
             upstream: upstream.clone(),
             idle_timeout: spec.idle_timeout,
             last_used,
-            spare: Spare::default(),
+            saved_head: SavedHead::default(),
             driver: None,
             declined_http2: false,
             connection: Weak::new(),
-            unanswered_since: Cell::new(None),
+            awaiting_response_since: Cell::new(None),
             descriptor,
             _tasks: tasks,
         }
@@ -235,55 +235,55 @@ impl<Task: Future + 'static> hyper::rt::Executor<Task> for Spawner {
 }
 
 /// Clients that give up sooner than the timeout would never show that a connection is dead.
-fn has_room(link: &Http2Link, spec: &PoolSpec) -> bool {
+fn has_room(conn: &Http2Conn, spec: &BalancerSpec) -> bool {
     let allowed =
-        link.connection.upgrade().map_or(0, |open| open.borrow().current_max_send_streams());
-    !link.sender.is_closed()
-        && Rc::strong_count(link) <= MAX_STREAMS.min(allowed)
-        && link.unanswered_since.get().is_none_or(|since| since.elapsed() < spec.timeout)
+        conn.connection.upgrade().map_or(0, |open| open.borrow().current_max_send_streams());
+    !conn.sender.is_closed()
+        && Rc::strong_count(conn) <= MAX_STREAMS.min(allowed)
+        && conn.awaiting_response_since.get().is_none_or(|since| since.elapsed() < spec.timeout)
 }
 
-fn release_stream(link: Http2Link, patience: &Patience) {
-    link.last_used.set(Instant::now());
-    let Some(upload_end) = patience.upload_end() else { return };
-    let mut patience = patience.renewed();
+fn release_stream(conn: Http2Conn, timeout: &ResponseTimeout) {
+    conn.last_used.set(Instant::now());
+    let Some(upload_end) = timeout.upload_end() else { return };
+    let mut timeout = timeout.renewed();
     tokio::task::spawn_local(async move {
-        match patience.wait_for(upload_end).await {
-            Ok(()) => link.last_used.set(Instant::now()),
+        match timeout.wait_for(upload_end).await {
+            Ok(()) => conn.last_used.set(Instant::now()),
             Err(_) => {
-                patience.give_up_stuck_upload();
-                Lease::Http2(link).retire();
+                timeout.give_up_stuck_upload();
+                Checkout::Http2(conn).retire();
             }
         }
     });
 }
 
-fn with_links(upstream: u64, change: impl FnOnce(&mut Links)) {
-    LINKS.with_borrow_mut(|links| change(links.entry(upstream).or_default()));
+fn with_conns(upstream: u64, change: impl FnOnce(&mut EndpointConns)) {
+    POOL.with_borrow_mut(|conns| change(conns.entry(upstream).or_default()));
 }
 
-fn park(link: Http1Link) {
-    link.driver.iter().for_each(|driver| driver.rest());
-    link.last_used.set(Instant::now());
-    with_links(link.upstream.id, |links| {
-        if links.idle.len() < MAX_IDLE_PER_UPSTREAM {
-            links.idle.push(link);
+fn park(conn: Http1Conn) {
+    conn.driver.iter().for_each(|driver| driver.pause());
+    conn.last_used.set(Instant::now());
+    with_conns(conn.upstream.id, |conns| {
+        if conns.idle.len() < MAX_IDLE_PER_UPSTREAM {
+            conns.idle.push(conn);
         }
     });
 }
 
 /// Runs on each worker for as long as it lives.
-pub async fn close_idle_links() {
+pub async fn close_idle_connections() {
     loop {
         tokio::time::sleep(IDLE_CHECK_INTERVAL).await;
         let next_check = Instant::now() + IDLE_CHECK_INTERVAL;
-        LINKS.with_borrow_mut(|links| {
-            links.retain(|_, Links { idle, multiplexed }| {
-                idle.retain(|link| !link.sender.is_closed() && link.may_idle_until(next_check));
-                idle.iter().flat_map(|link| &link.driver).for_each(|driver| driver.rouse());
-                multiplexed.retain(|link| {
-                    let in_use = Rc::strong_count(link) > 1;
-                    !link.sender.is_closed() && (in_use || link.may_idle_until(next_check))
+        POOL.with_borrow_mut(|conns| {
+            conns.retain(|_, EndpointConns { idle, multiplexed }| {
+                idle.retain(|conn| !conn.sender.is_closed() && conn.may_idle_until(next_check));
+                idle.iter().flat_map(|conn| &conn.driver).for_each(|driver| driver.resume());
+                multiplexed.retain(|conn| {
+                    let in_use = Rc::strong_count(conn) > 1;
+                    !conn.sender.is_closed() && (in_use || conn.may_idle_until(next_check))
                 });
                 !idle.is_empty() || !multiplexed.is_empty()
             });

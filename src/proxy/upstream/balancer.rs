@@ -8,11 +8,11 @@ use std::time::Duration;
 use super::{Upstream, UpstreamSpec};
 
 /// How long a start or a reload waits for new names to resolve.
-const RESOLVE_PATIENCE: Duration = Duration::from_secs(3);
+const RESOLVE_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// What a `proxy` directive says of its upstreams.
 #[derive(Clone, Debug)]
-pub struct PoolSpec {
+pub struct BalancerSpec {
     pub upstreams: Vec<UpstreamSpec>,
     pub least_conn: bool,
     pub connect_timeout: Duration,
@@ -20,7 +20,7 @@ pub struct PoolSpec {
     pub idle_timeout: Duration,
 }
 
-impl Default for PoolSpec {
+impl Default for BalancerSpec {
     fn default() -> Self {
         Self {
             upstreams: Vec::new(),
@@ -33,8 +33,8 @@ impl Default for PoolSpec {
     }
 }
 
-pub struct Pool {
-    pub spec: PoolSpec,
+pub struct Balancer {
+    pub spec: BalancerSpec,
     upstreams: Vec<Arc<Upstream>>,
     turn: AtomicUsize,
 }
@@ -42,7 +42,7 @@ pub struct Pool {
 /// One request's place in an upstream's count of active ones.
 pub struct Active(Arc<Upstream>);
 
-impl Pool {
+impl Balancer {
     /// The upstream to try next. If all that are left are down, they are tried all the same.
     pub(crate) fn choose(&self, tried: &[u64]) -> Option<&Arc<Upstream>> {
         if let [only] = &self.upstreams[..] {
@@ -85,7 +85,7 @@ impl Drop for Active {
 /// Every pool of one configuration. Pools that name the same upstream share it.
 #[derive(Default)]
 pub struct Upstreams {
-    pools: Vec<Pool>,
+    balancers: Vec<Balancer>,
     by_spec: HashMap<UpstreamSpec, Arc<Upstream>>,
 }
 
@@ -96,7 +96,7 @@ pub struct UpstreamStatus {
 
 impl Upstreams {
     /// Upstreams that `previous` has too keep their connections, health and counters.
-    pub async fn start(specs: &[PoolSpec], previous: &Self) -> Self {
+    pub async fn start(specs: &[BalancerSpec], previous: &Self) -> Self {
         let mut by_spec = HashMap::new();
         let mut upstream = |spec: &UpstreamSpec| {
             let kept_or_new = || {
@@ -104,24 +104,24 @@ impl Upstreams {
             };
             by_spec.entry(spec.clone()).or_insert_with(kept_or_new).clone()
         };
-        let pools = specs.iter().map(|spec| Pool {
+        let balancers = specs.iter().map(|spec| Balancer {
             spec: spec.clone(),
             upstreams: spec.upstreams.iter().map(&mut upstream).collect(),
             turn: AtomicUsize::new(0),
         });
-        let pools = pools.collect();
+        let balancers = balancers.collect();
         let resolved = async {
             while by_spec.values().any(|upstream| upstream.is_resolving()) {
                 tokio::time::sleep(Duration::from_millis(2)).await;
             }
         };
-        let _ = tokio::time::timeout(RESOLVE_PATIENCE, resolved).await;
-        Self { pools, by_spec }
+        let _ = tokio::time::timeout(RESOLVE_TIMEOUT, resolved).await;
+        Self { balancers, by_spec }
     }
 
     /// The pool made from the spec at this index.
-    pub fn pool(&self, index: usize) -> &Pool {
-        &self.pools[index]
+    pub fn balancer(&self, index: usize) -> &Balancer {
+        &self.balancers[index]
     }
 
     /// By URL. One URL can be several upstreams, with different health checks.

@@ -16,14 +16,14 @@ use crate::limit::{Micros, SECOND};
 use crate::telemetry::{Counter, Throttle};
 use crate::time::clock;
 use crate::tls::Trust;
-pub use balancer::{Active, Pool, PoolSpec, Upstreams};
+pub use balancer::{Active, Balancer, BalancerSpec, Upstreams};
 pub use health::HealthCheck;
 pub use target::{Scheme, Target};
 
 const RESOLVE_EVERY: Duration = Duration::from_secs(10);
 const RETRY_RESOLVING_AFTER: Duration = Duration::from_secs(1);
 /// How long an upstream is left out after it failed to connect.
-const REST: Micros = 5 * SECOND;
+const DOWN_TIME: Micros = 5 * SECOND;
 
 /// All that makes two upstreams the same one.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -43,10 +43,10 @@ pub struct Upstream {
     pub(super) active: AtomicUsize,
     addresses: ArcSwap<Vec<SocketAddr>>,
     /// Zero unless the last attempt to connect failed.
-    resting_until: AtomicU64,
+    down_until: AtomicU64,
     passes_checks: AtomicBool,
-    complaints: Throttle,
-    recoveries: Throttle,
+    log_throttle: Throttle,
+    recovery_log_throttle: Throttle,
 }
 
 impl Upstream {
@@ -61,10 +61,10 @@ impl Upstream {
             errors: Counter::new(),
             active: AtomicUsize::new(0),
             addresses: ArcSwap::from_pointee(literal.into_iter().collect()),
-            resting_until: AtomicU64::new(0),
+            down_until: AtomicU64::new(0),
             passes_checks: AtomicBool::new(true),
-            complaints: Throttle::new(),
-            recoveries: Throttle::new(),
+            log_throttle: Throttle::new(),
+            recovery_log_throttle: Throttle::new(),
         });
         if upstream.is_resolving() {
             tokio::spawn(keep_resolved(Arc::downgrade(&upstream)));
@@ -76,18 +76,18 @@ impl Upstream {
     }
 
     pub fn is_up(&self) -> bool {
-        self.resting_until.load(Relaxed) == 0 && self.passes_checks.load(Relaxed)
+        self.down_until.load(Relaxed) == 0 && self.passes_checks.load(Relaxed)
     }
 
     /// True for one caller each time that a rest is over, so that only it risks the wait.
     pub(super) fn claim_trial(&self) -> bool {
-        let until = self.resting_until.load(Relaxed);
+        let until = self.down_until.load(Relaxed);
         if until == 0 || !self.passes_checks.load(Relaxed) {
             return false;
         }
         let now = clock::now().steady;
         now >= until
-            && self.resting_until.compare_exchange(until, now + REST, Relaxed, Relaxed).is_ok()
+            && self.down_until.compare_exchange(until, now + DOWN_TIME, Relaxed, Relaxed).is_ok()
     }
 
     /// Whether the first attempt to resolve its name is still under way.
@@ -108,16 +108,16 @@ impl Upstream {
     }
 
     pub(super) fn reached(&self) {
-        if self.resting_until.load(Relaxed) != 0
-            && self.resting_until.swap(0, Relaxed) != 0
-            && self.recoveries.allows(clock::now().steady)
+        if self.down_until.load(Relaxed) != 0
+            && self.down_until.swap(0, Relaxed) != 0
+            && self.recovery_log_throttle.allows(clock::now().steady)
         {
             tracing::info!(upstream = %self.spec.target, "upstream is reachable again");
         }
     }
 
     pub(super) fn could_not_connect(&self, cause: &io::Error) {
-        self.resting_until.store(clock::now().steady + REST, Relaxed);
+        self.down_until.store(clock::now().steady + DOWN_TIME, Relaxed);
         self.failed(cause);
     }
 
@@ -134,7 +134,7 @@ impl Upstream {
 
     pub(super) fn failed(&self, cause: &dyn std::error::Error) {
         self.errors.increment();
-        if self.complaints.allows(clock::now().steady) {
+        if self.log_throttle.allows(clock::now().steady) {
             let detail = cause.source().map(|source| format!(": {source}")).unwrap_or_default();
             tracing::warn!(upstream = %self.spec.target, "upstream failed: {cause}{detail}");
         }

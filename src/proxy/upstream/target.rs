@@ -51,9 +51,9 @@ impl std::str::FromStr for Target {
 
     fn from_str(url: &str) -> Result<Self, Self::Err> {
         const SCHEMES: &str = "an upstream's URL starts with http://, https://, h2c:// or unix:";
-        let (scheme, rest) = url.split_once(':').ok_or(SCHEMES)?;
+        let (scheme, pause) = url.split_once(':').ok_or(SCHEMES)?;
         let (scheme, default_port) = match scheme.to_ascii_lowercase().as_str() {
-            "unix" => return Self::unix(rest.strip_prefix("//").unwrap_or(rest).into()),
+            "unix" => return Self::unix(pause.strip_prefix("//").unwrap_or(pause).into()),
             "http" => (Scheme::Http, 80),
             "https" => (Scheme::Https, 443),
             "h2c" => (Scheme::H2c, 80),

@@ -173,8 +173,8 @@ impl Text<'_> {
 fn caddy_time(raw: &str) -> Option<Micros> {
     let text = raw.trim_matches('"');
     let Ok(number) = text.parse::<f64>() else { return record::iso_time(text) };
-    let mut readings = [1e6, 1e3, 1.0, 1e-3].into_iter().map(|scale| number * scale);
-    readings.find(|time| (0.0..1e17).contains(time)).map(|time| time.round() as Micros)
+    let mut interpretations = [1e6, 1e3, 1.0, 1e-3].into_iter().map(|scale| number * scale);
+    interpretations.find(|time| (0.0..1e17).contains(time)).map(|time| time.round() as Micros)
 }
 
 /// Seconds, or Go's `1.5ms`.

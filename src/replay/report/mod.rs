@@ -7,9 +7,9 @@ use std::io::{self, Write};
 
 use serde::Serialize;
 
-use super::Feeding;
+use super::Coverage;
 use super::coverage::Detail;
-use super::order::{Troubles, Unreadable};
+use super::order::{InputErrors, Unreadable};
 use super::suggest::{Suggestion, suggestions};
 use super::tally::{Tally, Totals};
 use crate::config::Config;
@@ -71,12 +71,17 @@ struct Series {
 }
 
 impl Report {
-    pub fn new(config: &Config, feeding: &Feeding, mut totals: Totals, troubles: Troubles) -> Self {
+    pub fn new(
+        config: &Config,
+        coverage: &Coverage,
+        mut totals: Totals,
+        errors: InputErrors,
+    ) -> Self {
         let (rules, tallies) = (&config.tree.rules, std::mem::take(&mut totals.rules));
         let firsts =
             tallies.into_iter().enumerate().filter(|(at, _)| rules[*at].first_of_name == *at);
         let reports = firsts.map(|(index, tally)| {
-            let unfed = unfed(index, rules, feeding, &tally, &totals);
+            let unfed = unfed(index, rules, coverage, &tally, &totals);
             RuleReport::new(&rules[index], tally, unfed, &totals)
         });
         Self {
@@ -86,12 +91,12 @@ impl Report {
             unchecked: totals.unchecked,
             unmatched: totals.unmatched,
             late: totals.late,
-            unreadable: troubles.unreadable,
-            first_unreadable: troubles.first_unreadable,
+            unreadable: errors.unreadable,
+            first_unreadable: errors.first_unreadable,
             from: totals.first.and_then(time),
             to: totals.first.and(time(totals.last)),
             whole_seconds: totals.requests > 0 && !totals.has_fractions,
-            warnings: troubles.broken,
+            warnings: errors.broken,
             rules: reports.collect(),
         }
     }
@@ -124,7 +129,7 @@ impl RuleReport {
             name: rule.name.clone(),
             place: rule.place.clone(),
             description: describe::headline(rule),
-            dry_run: rule.policy.terms.dry_run,
+            dry_run: rule.policy.options.dry_run,
             requests: tally.requests,
             refused: tally.refused,
             delayed: tally.delayed,
@@ -147,13 +152,13 @@ impl RuleReport {
 fn unfed(
     index: usize,
     rules: &[Rule],
-    feeding: &Feeding,
+    coverage: &Coverage,
     tally: &Tally,
     totals: &Totals,
 ) -> Vec<String> {
     let mut reasons = Vec::new();
     for detail in Detail::ALL.into_iter().filter(|detail| totals.details[*detail as usize] > 0) {
-        let Some(lacked) = feeding.lacks(index, detail) else {
+        let Some(lacked) = coverage.lacks(index, detail) else {
             continue;
         };
         let reason = match (detail, tally.requests) {

@@ -17,9 +17,9 @@ use crate::proxy::{Upstream, UpstreamSpec, fetch};
 
 const MAX_BYTES: usize = 1 << 20;
 const MAX_KEYS: usize = 100;
-const FETCH_PATIENCE: Duration = Duration::from_secs(10);
+const FETCH_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a start waits for the first set.
-const START_PATIENCE: Duration = Duration::from_secs(3);
+const START_TIMEOUT: Duration = Duration::from_secs(3);
 /// The least time between fetches, after a failure or a token with an unknown key.
 const LEAST_PAUSE: Duration = Duration::from_secs(5);
 
@@ -47,7 +47,7 @@ pub struct JwksUrl {
 pub(super) struct Keys {
     pub current: ArcSwap<(KeySet, TokenCache)>,
     pub unknown_key: Arc<Notify>,
-    trouble: ArcSwapOption<String>,
+    last_error: ArcSwapOption<String>,
 }
 
 impl KeySet {
@@ -85,7 +85,7 @@ impl KeySet {
 impl Keys {
     pub fn new(set: KeySet) -> Self {
         let current = ArcSwap::from_pointee((set, TokenCache::default()));
-        Self { current, unknown_key: Arc::default(), trouble: ArcSwapOption::empty() }
+        Self { current, unknown_key: Arc::default(), last_error: ArcSwapOption::empty() }
     }
 
     fn adopt(&self, set: KeySet) {
@@ -106,13 +106,13 @@ impl Jwt {
         tokio::spawn(keep_fresh(Arc::downgrade(&self.keys), url, tried));
         match previous {
             Some(previous) => self.keys.adopt(previous.keys.current.load().0.clone()),
-            None => drop(timeout(START_PATIENCE, first_try).await),
+            None => drop(timeout(START_TIMEOUT, first_try).await),
         }
     }
 
     /// Why the last fetch failed, if it did.
-    pub fn trouble(&self) -> Option<Arc<String>> {
-        self.keys.trouble.load_full()
+    pub fn last_error(&self) -> Option<Arc<String>> {
+        self.keys.last_error.load_full()
     }
 }
 
@@ -120,12 +120,12 @@ async fn keep_fresh(keys: Weak<Keys>, url: JwksUrl, tried: oneshot::Sender<()>) 
     let server = Upstream::start(url.server);
     let mut tried = Some(tried);
     loop {
-        let fetched = fetch::document(&server, &url.path, MAX_BYTES, FETCH_PATIENCE).await;
+        let fetched = fetch::document(&server, &url.path, MAX_BYTES, FETCH_TIMEOUT).await;
         let Some(live) = keys.upgrade() else { return };
         let set =
             fetched.map_err(|error| error.to_string()).and_then(|json| KeySet::from_jwks(&json));
-        let trouble = set.map(|set| live.adopt(set)).err().map(Arc::new);
-        if let (None, Some(cause)) = (live.trouble.swap(trouble.clone()), &trouble) {
+        let last_error = set.map(|set| live.adopt(set)).err().map(Arc::new);
+        if let (None, Some(cause)) = (live.last_error.swap(last_error.clone()), &last_error) {
             tracing::warn!("cannot fetch the JWKS, so the last good keys stay: {cause}");
         }
         let unknown_key = live.unknown_key.clone();
@@ -137,7 +137,8 @@ async fn keep_fresh(keys: Weak<Keys>, url: JwksUrl, tried: oneshot::Sender<()>) 
         while waited < url.refresh && keys.strong_count() > 0 {
             sleep(least).await;
             waited += least;
-            if trouble.is_some() || timeout(Duration::ZERO, unknown_key.notified()).await.is_ok() {
+            if last_error.is_some() || timeout(Duration::ZERO, unknown_key.notified()).await.is_ok()
+            {
                 break;
             }
         }

@@ -7,8 +7,8 @@ mod signatures;
 
 use std::sync::Arc;
 
-use super::path::Reading;
-use super::{BadRequest, Facts, Value, Variable};
+use super::path::Interpretation;
+use super::{BadRequest, RequestInfo, Value, Variable};
 pub use api_keys::{ApiKeys, KeyDigest, KeyTable};
 pub use jwks::{JwksUrl, KeySet};
 pub use jwt::Jwt;
@@ -31,13 +31,13 @@ pub struct Identity<'c> {
 }
 
 impl Callers {
-    pub(super) fn identify(&self, facts: &Facts) -> Result<Identity<'_>, BadRequest> {
+    pub(super) fn identify(&self, info: &RequestInfo) -> Result<Identity<'_>, BadRequest> {
         let mut identity = Identity::default();
         if let Some(jwt) = &self.jwt {
-            identity.token = first_credential(&jwt.sources, facts, |text| jwt.verify(text))?;
+            identity.token = first_credential(&jwt.sources, info, |text| jwt.verify(text))?;
         }
         if let Some(keys) = self.api_keys.as_ref().filter(|_| identity.subject().is_none()) {
-            identity.key = first_credential(&keys.sources, facts, |text| keys.table.find(text))?;
+            identity.key = first_credential(&keys.sources, info, |text| keys.table.find(text))?;
         }
         Ok(identity)
     }
@@ -63,11 +63,11 @@ impl Identity<'_> {
 
 fn first_credential<T>(
     sources: &[Variable],
-    facts: &Facts,
+    info: &RequestInfo,
     prove: impl Fn(&[u8]) -> Option<T>,
 ) -> Result<Option<T>, BadRequest> {
     for source in sources {
-        let Some(value) = source.read(facts, Reading::NORMAL)? else { continue };
+        let Some(value) = source.read(info, Interpretation::NORMAL)? else { continue };
         if let Some(proof) = spellings(&value.text()).find_map(&prove) {
             return Ok(Some(proof));
         }

@@ -16,22 +16,22 @@ use http::HeaderValue;
 use tokio::net::TcpStream;
 
 use super::http1::Tunnel;
-use super::listener::accept::Arrival;
+use super::listener::accept::Accepted;
 use super::{http1, http2, tls};
 use crate::io::Timer;
 use crate::runtime::Worker;
 use crate::tls::Handshake;
 use address_limit::AddressSlot;
-pub use socket::{ClientStream, LINGER_BYTES, LINGER_TIME, Resumed, Socket};
-pub use timeouts::Lull;
-use timeouts::Watch;
+pub use socket::{ClientStream, LINGER_BYTES, LINGER_TIME, PrefixedIo, Socket};
+use timeouts::ConnTimeouts;
+pub use timeouts::TimeoutEvent;
 
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n";
 
 pub struct Connection {
     pub worker: Rc<Worker>,
     pub local: SocketAddr,
-    pub watch: Watch,
+    pub timeouts: ConnTimeouts,
     /// The socket's peer, or the one that a PROXY header named.
     peer: Cell<IpAddr>,
     peer_text: OnceCell<HeaderValue>,
@@ -48,7 +48,7 @@ pub struct Connection {
 pub async fn serve_connection(
     worker: Rc<Worker>,
     stream: TcpStream,
-    arrival: Arrival,
+    arrival: Accepted,
 ) -> Option<()> {
     let connection = Connection::new(worker, arrival.peer.ip(), arrival.local);
     let mut socket = Socket::new(stream, connection.clone());
@@ -75,7 +75,7 @@ impl Connection {
     fn new(worker: Rc<Worker>, peer: IpAddr, local: SocketAddr) -> Rc<Self> {
         Rc::new_cyclic(|this| Self {
             slot: worker.connections.borrow_mut().insert(this.clone()),
-            watch: Watch::new(worker.draining.get()),
+            timeouts: ConnTimeouts::new(worker.draining.get()),
             worker: worker.clone(),
             local,
             peer: Cell::new(peer.to_canonical()),
@@ -100,12 +100,12 @@ impl Connection {
     }
 
     #[inline]
-    pub fn poll_lull(&self, timer: &mut Timer, cx: &mut Context<'_>) -> Poll<Lull> {
-        self.watch.poll_lull(|| self.worker.timeouts(), timer, cx)
+    pub fn poll_timeout(&self, timer: &mut Timer, cx: &mut Context<'_>) -> Poll<TimeoutEvent> {
+        self.timeouts.poll_timeout(|| self.worker.timeouts(), timer, cx)
     }
 
     pub fn poll_overdue(&self, timer: &mut Timer, cx: &mut Context<'_>) -> Poll<()> {
-        while let Lull::Idle = ready!(self.poll_lull(timer, cx)) {}
+        while let TimeoutEvent::Idle = ready!(self.poll_timeout(timer, cx)) {}
         Poll::Ready(())
     }
 

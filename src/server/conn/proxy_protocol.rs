@@ -14,12 +14,12 @@ const V1_MAX_LENGTH: usize = 107;
 
 /// The client's address, if the header names one. `None` if there is no valid header.
 pub async fn read(socket: &mut Socket) -> Option<Option<IpAddr>> {
-    static COMPLAINTS: Throttle = Throttle::new();
+    static LOG_THROTTLE: Throttle = Throttle::new();
     while !is_decided(&socket.peeked) {
         socket.peek_more().await?;
     }
     let Some((length, source)) = parse(&socket.peeked) else {
-        if COMPLAINTS.allows(clock::now().steady) {
+        if LOG_THROTTLE.allows(clock::now().steady) {
             tracing::warn!(
                 "a trusted proxy sent no valid PROXY header, so its connection was closed"
             );

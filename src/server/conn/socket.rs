@@ -15,14 +15,14 @@ use tokio::time::timeout;
 use tokio_rustls::server::TlsStream;
 
 use super::Connection;
-use crate::io::Gathering;
+use crate::io::CoalescedTcp;
 
 pub const LINGER_BYTES: usize = 64 << 20;
 pub const LINGER_TIME: Duration = Duration::from_secs(10);
 const LINGER_SILENCE: Duration = Duration::from_secs(2);
 
 pub struct Socket {
-    stream: Gathering,
+    stream: CoalescedTcp,
     /// Read to see what the client speaks, and yet to be handed on.
     pub peeked: BytesMut,
     connection: Rc<Connection>,
@@ -54,7 +54,7 @@ impl ClientStream for Box<TlsStream<Socket>> {
 
 impl Socket {
     pub fn new(stream: TcpStream, connection: Rc<Connection>) -> Self {
-        Self { stream: Gathering(stream), peeked: BytesMut::new(), connection }
+        Self { stream: CoalescedTcp(stream), peeked: BytesMut::new(), connection }
     }
 
     /// Adds to `peeked`. `None` if the client has gone. No buffer is held until bytes arrive.
@@ -99,15 +99,15 @@ impl Socket {
     }
 
     fn noting<T>(&self, written: Poll<T>) -> Poll<T> {
-        self.connection.watch.note_write(written.is_pending());
+        self.connection.timeouts.note_write(written.is_pending());
         written
     }
 }
 
 impl Drop for Socket {
     fn drop(&mut self) {
-        let Connection { worker, watch, .. } = &*self.connection;
-        if worker.has_stopped.get() && (watch.is_busy() || watch.is_write_blocked()) {
+        let Connection { worker, timeouts, .. } = &*self.connection;
+        if worker.has_stopped.get() && (timeouts.is_busy() || timeouts.is_write_blocked()) {
             self.reset_on_close();
         }
     }
@@ -129,7 +129,7 @@ impl AsyncRead for Socket {
                 self.peeked = BytesMut::new();
             }
         }
-        self.connection.watch.note_read();
+        self.connection.timeouts.note_read();
         Poll::Ready(Ok(()))
     }
 }
@@ -167,12 +167,12 @@ impl AsyncWrite for Socket {
 }
 
 /// A stream, after bytes that were read from it before.
-pub struct Resumed<Stream> {
+pub struct PrefixedIo<Stream> {
     pub early: Bytes,
     pub stream: Stream,
 }
 
-impl<Stream: ClientStream> AsyncRead for Resumed<Stream> {
+impl<Stream: ClientStream> AsyncRead for PrefixedIo<Stream> {
     #[inline]
     fn poll_read(
         mut self: Pin<&mut Self>,
@@ -188,7 +188,7 @@ impl<Stream: ClientStream> AsyncRead for Resumed<Stream> {
     }
 }
 
-impl<Stream: ClientStream> AsyncWrite for Resumed<Stream> {
+impl<Stream: ClientStream> AsyncWrite for PrefixedIo<Stream> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,

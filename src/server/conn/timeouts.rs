@@ -13,18 +13,18 @@ use crate::io::Timer;
 const FIRST_REQUEST_GRACE: Duration = Duration::from_secs(1);
 
 /// A busy connection's timer is left alone, and only looked at this often.
-const GLANCE: Duration = Duration::from_millis(300);
+const IDLE_CHECK: Duration = Duration::from_millis(300);
 
-pub enum Lull {
+pub enum TimeoutEvent {
     /// A whole glance has passed with no request. This is said once.
     Idle,
     /// The client has taken too long over whatever it is that we wait for.
     Overdue,
 }
 
-pub struct Watch {
+pub struct ConnTimeouts {
     /// Whether the timer is set for a glance, and whether a request has ended since it was.
-    is_glancing: Cell<bool>,
+    is_checking_idle: Cell<bool>,
     was_active: Cell<bool>,
     /// Requests from their head to the end of their answer, and their bodies while they come.
     in_flight: Cell<u32>,
@@ -48,10 +48,10 @@ enum Wait {
     NextRequest(Option<Instant>),
 }
 
-impl Watch {
+impl ConnTimeouts {
     pub fn new(closing: bool) -> Self {
         Self {
-            is_glancing: Cell::new(false),
+            is_checking_idle: Cell::new(false),
             was_active: Cell::new(false),
             in_flight: Cell::new(0),
             wait: Cell::new(Wait::FirstHead(Instant::now())),
@@ -111,7 +111,7 @@ impl Watch {
         self.wait.set(Wait::NextRequest(None));
     }
 
-    pub fn note_answered(&self) {
+    pub fn note_response_ended(&self) {
         self.in_flight.update(|count| count - 1);
         self.was_active.set(true);
         if self.multiplexed.get() && !self.is_busy() {
@@ -119,9 +119,9 @@ impl Watch {
         }
     }
 
-    /// As [`Watch::note_answered`], from a task that is not the connection's.
+    /// As [`ConnTimeouts::note_response_ended`], from a task that is not the connection's.
     pub fn note_body_ended(&self) {
-        self.note_answered();
+        self.note_response_ended();
         if !self.is_busy() {
             self.task.borrow().wake_by_ref();
         }
@@ -129,40 +129,45 @@ impl Watch {
 
     /// Call whenever the connection's task is about to wait, with the same timer while it is busy.
     #[inline]
-    pub fn poll_lull(
+    pub fn poll_timeout(
         &self,
         timeouts: impl FnOnce() -> Timeouts,
         timer: &mut Timer,
         cx: &mut Context<'_>,
-    ) -> Poll<Lull> {
+    ) -> Poll<TimeoutEvent> {
         self.task.borrow_mut().clone_from(cx.waker());
         let deadline = match (self.write_blocked_since.get(), self.wait.get()) {
             (Some(since), _) => since + timeouts().body,
             _ if self.is_busy() => return Poll::Pending,
-            (_, Wait::NextRequest(None)) if self.is_glancing.get() && timer.is_running() => {
+            (_, Wait::NextRequest(None)) if self.is_checking_idle.get() && timer.is_running() => {
                 return Poll::Pending;
             }
             (_, Wait::NextRequest(None)) => {
-                return self.glance(GLANCE.min(timeouts().idle / 4), timer, cx);
+                return self.check_idle(IDLE_CHECK.min(timeouts().idle / 4), timer, cx);
             }
             (_, Wait::NextRequest(Some(since))) => since + timeouts().idle,
             (_, Wait::FirstHead(since)) if self.closing.get() => since + FIRST_REQUEST_GRACE,
             (_, Wait::FirstHead(since) | Wait::Head(since)) => since + timeouts().header,
         };
-        self.is_glancing.set(false);
-        timer.poll_until(deadline, cx).map(|()| Lull::Overdue)
+        self.is_checking_idle.set(false);
+        timer.poll_until(deadline, cx).map(|()| TimeoutEvent::Overdue)
     }
 
-    fn glance(&self, length: Duration, timer: &mut Timer, cx: &mut Context<'_>) -> Poll<Lull> {
+    fn check_idle(
+        &self,
+        length: Duration,
+        timer: &mut Timer,
+        cx: &mut Context<'_>,
+    ) -> Poll<TimeoutEvent> {
         let now = Instant::now();
-        if self.was_active.take() | !self.is_glancing.replace(true) {
+        if self.was_active.take() | !self.is_checking_idle.replace(true) {
             if timer.poll_until(now + length, cx).is_ready() {
                 cx.waker().wake_by_ref();
             }
             return Poll::Pending;
         }
-        self.is_glancing.set(false);
+        self.is_checking_idle.set(false);
         self.wait.set(Wait::NextRequest(Some(now - length)));
-        Poll::Ready(Lull::Idle)
+        Poll::Ready(TimeoutEvent::Idle)
     }
 }

@@ -6,31 +6,31 @@ use bytes::Bytes;
 use http::Response;
 use http::request::Parts;
 
-use super::error::Failure;
+use super::error::RequestError;
 use super::exchange::Exchange;
 use super::local_response;
 use crate::http::headers;
 use crate::http::headers::Hop;
 use crate::instance::Generation;
-use crate::limiter::Standing;
-use crate::proxy::Fault;
-use crate::request::{self, Facts};
+use crate::limiter::RateLimitHeaders;
+use crate::proxy::ProxyError;
+use crate::request::{self, RequestInfo};
 use crate::routing::{Action, Edits};
 use crate::server::access_log::Entry;
 use crate::telemetry::STATS;
 use crate::time::clock;
 use crate::tls::Handshake;
 
-pub enum Course {
+pub enum Admission {
     Forward(Forwarding),
-    Answer(Response<Bytes>),
+    Respond(Response<Bytes>),
 }
 
 pub struct Forwarding {
-    pub pool: usize,
+    pub balancer: usize,
     pub edits: Option<Box<Edits>>,
     pub max_body_size: u64,
-    pub standing: Standing,
+    pub rate_limit_headers: RateLimitHeaders,
 }
 
 /// Waits for nothing but Redis. A head that is to be forwarded is left ready for the upstream.
@@ -40,8 +40,8 @@ pub async fn admit(
     exchange: &mut Exchange,
     head: &mut Parts,
     content_length: Option<u64>,
-) -> Result<Course, Failure> {
-    let Exchange { connection, pass, log, started, decided } = exchange;
+) -> Result<Admission, RequestError> {
+    let Exchange { connection, permit, log, started, decided } = exchange;
     let (config, peer) = (&generation.config, connection.peer());
     let from_proxy = config.settings.trusted_header(peer);
     let client = from_proxy.map_or(peer, |header| header.client(peer, &head.headers));
@@ -50,42 +50,41 @@ pub async fn admit(
     }
 
     let opens_websocket = request::normalise(head)? && content_length == Some(0);
-    let mut facts = Facts::new(head, client, content_length, &config.callers)?;
-    let route = config.tree.route(connection.local, &facts).ok_or(Failure::NoHost)?;
+    let mut info = RequestInfo::new(head, client, content_length, &config.callers)?;
+    let route = config.tree.route(connection.local, &info).ok_or(RequestError::NoHost)?;
     let client_names = Handshake::client_names(connection.handshake.get(), route.host.tls.as_ref());
-    facts.client_names = client_names.map_err(|_| Failure::Misdirected)?;
-    let max_body_size =
-        if content_length == Some(0) { 0 } else { route.max_body_size(&facts.path) };
+    info.client_names = client_names.map_err(|_| RequestError::Misdirected)?;
+    let max_body_size = if content_length == Some(0) { 0 } else { route.max_body_size(&info.path) };
     if content_length.is_some_and(|length| length > max_body_size) {
-        return Err(Fault::BodyTooLarge.into());
+        return Err(ProxyError::BodyTooLarge.into());
     }
     let action = route.action();
     let mut edits = match action {
-        Some(Action::Proxy { rewrites, .. }) => rewrites.edits(&facts)?,
+        Some(Action::Proxy { rewrites, .. }) => rewrites.edits(&info)?,
         _ => None,
     };
 
     let mut decision = generation.limiter.decision(clock::moment(*started));
-    decision.claim(&route, &facts)?;
+    decision.claim(&route, &info)?;
     match decision.needs_redis() {
         true => Box::pin(decision.decide_with_redis()).await,
         false => decision.decide_here(),
     }
-    decision.record(&facts);
+    decision.record(&info);
     *decided = Instant::now();
     STATS.checked(decision.admitted, *decided - *started);
     if let Some(log) = log {
         log.note(&decision);
     }
     if !decision.admitted {
-        return decision.refusal(&facts).map(Course::Answer).ok_or(Failure::StoreDown);
+        return decision.refusal(&info).map(Admission::Respond).ok_or(RequestError::StoreDown);
     }
-    *pass = decision.pass.take();
+    *permit = decision.permit.take();
 
     let mut own = match action {
         Some(Action::Respond { status, body }) => local_response::fixed(*status, body),
-        None => Failure::NoAction.into_response(),
-        Some(Action::Proxy { pool, .. }) => {
+        None => RequestError::NoAction.into_response(),
+        Some(Action::Proxy { balancer, .. }) => {
             let hop = Hop {
                 peer: connection.peer_text(),
                 is_tls: connection.handshake.get().is_some(),
@@ -94,18 +93,18 @@ pub async fn admit(
                 address_header: config.settings.address_header.as_ref().map(|header| &header.name),
                 opens_websocket,
             };
-            headers::tell_upstream(&mut head.headers, &hop);
+            headers::set_forwarded_headers(&mut head.headers, &hop);
             if let Some(edits) = &mut edits {
                 edits.apply_to_request(head);
             }
-            return Ok(Course::Forward(Forwarding {
-                pool: *pool,
+            return Ok(Admission::Forward(Forwarding {
+                balancer: *balancer,
                 edits,
                 max_body_size,
-                standing: decision.standing(),
+                rate_limit_headers: decision.rate_limit_headers(),
             }));
         }
     };
-    decision.standing().write_to(own.headers_mut());
-    Ok(Course::Answer(own))
+    decision.rate_limit_headers().write_to(own.headers_mut());
+    Ok(Admission::Respond(own))
 }

@@ -5,11 +5,11 @@ use http::header::{CACHE_CONTROL, CONNECTION, CONTENT_TYPE, RETRY_AFTER};
 use http::{HeaderValue, Response, StatusCode};
 use serde_json::json;
 
-use crate::proxy::Fault;
+use crate::proxy::ProxyError;
 use crate::request::BadRequest;
 
 #[derive(Debug, thiserror::Error)]
-pub enum Failure {
+pub enum RequestError {
     #[error(transparent)]
     BadRequest(#[from] BadRequest),
     #[error("no host of this name is served here")]
@@ -21,22 +21,28 @@ pub enum Failure {
     #[error("nothing is served at this path")]
     NoAction,
     #[error(transparent)]
-    Exchange(#[from] Fault),
+    Exchange(#[from] ProxyError),
 }
 
-impl Failure {
+impl RequestError {
     pub fn status(&self) -> StatusCode {
         match self {
             Self::BadRequest(BadRequest::Connect) => StatusCode::METHOD_NOT_ALLOWED,
             Self::BadRequest(BadRequest::LengthRequired) => StatusCode::LENGTH_REQUIRED,
-            Self::BadRequest(_) | Self::Exchange(Fault::ClientBroke) => StatusCode::BAD_REQUEST,
+            Self::BadRequest(_) | Self::Exchange(ProxyError::BadRequestBody) => {
+                StatusCode::BAD_REQUEST
+            }
             Self::NoHost | Self::NoAction => StatusCode::NOT_FOUND,
-            Self::StoreDown | Self::Exchange(Fault::Overloaded) => StatusCode::SERVICE_UNAVAILABLE,
+            Self::StoreDown | Self::Exchange(ProxyError::Overloaded) => {
+                StatusCode::SERVICE_UNAVAILABLE
+            }
             Self::Misdirected => StatusCode::MISDIRECTED_REQUEST,
-            Self::Exchange(Fault::BodyTooLarge) => StatusCode::PAYLOAD_TOO_LARGE,
-            Self::Exchange(Fault::ClientSilent) => StatusCode::REQUEST_TIMEOUT,
-            Self::Exchange(Fault::Unreachable | Fault::UpstreamBroke) => StatusCode::BAD_GATEWAY,
-            Self::Exchange(Fault::UpstreamSilent) => StatusCode::GATEWAY_TIMEOUT,
+            Self::Exchange(ProxyError::BodyTooLarge) => StatusCode::PAYLOAD_TOO_LARGE,
+            Self::Exchange(ProxyError::ClientTimeout) => StatusCode::REQUEST_TIMEOUT,
+            Self::Exchange(ProxyError::Unreachable | ProxyError::BadResponse) => {
+                StatusCode::BAD_GATEWAY
+            }
+            Self::Exchange(ProxyError::UpstreamTimeout) => StatusCode::GATEWAY_TIMEOUT,
         }
     }
 
@@ -59,7 +65,8 @@ impl Failure {
         }
         if matches!(
             self,
-            Self::Misdirected | Self::Exchange(Fault::ClientBroke | Fault::ClientSilent)
+            Self::Misdirected
+                | Self::Exchange(ProxyError::BadRequestBody | ProxyError::ClientTimeout)
         ) {
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
         }

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use crate::limiter::Pass;
+use crate::limiter::Permit;
 use crate::server::Connection;
 use crate::server::access_log::Entry;
 use crate::time::clock;
@@ -12,27 +12,27 @@ pub struct Exchange {
     pub connection: Rc<Connection>,
     pub started: Instant,
     pub decided: Instant,
-    pub pass: Option<Box<Pass>>,
+    pub permit: Option<Box<Permit>>,
     pub log: Option<Box<Entry>>,
 }
 
 impl Exchange {
     #[inline]
     pub fn begin(connection: &Rc<Connection>) -> Self {
-        connection.watch.note_request();
+        connection.timeouts.note_request();
         let started = Instant::now();
-        Self { connection: connection.clone(), started, decided: started, pass: None, log: None }
+        Self { connection: connection.clone(), started, decided: started, permit: None, log: None }
     }
 
     /// How long a rule holds the request back.
     pub fn delay(&self) -> Option<Duration> {
-        self.pass.as_ref()?.delay()
+        self.permit.as_ref()?.delay()
     }
 
     pub async fn wait_turn(&mut self) {
-        if let Some(pass) = self.pass.as_mut().filter(|pass| pass.delay().is_some()) {
-            Box::pin(pass.wait_turn()).await;
-            pass.proceed(clock::now());
+        if let Some(permit) = self.permit.as_mut().filter(|permit| permit.delay().is_some()) {
+            Box::pin(permit.wait_turn()).await;
+            permit.proceed(clock::now());
         }
     }
 }
@@ -42,7 +42,7 @@ impl Drop for Exchange {
         if let Some(entry) = self.log.take() {
             entry.write();
         }
-        self.connection.watch.note_answered();
+        self.connection.timeouts.note_response_ended();
     }
 }
 
@@ -51,13 +51,13 @@ pub struct Receiving(Rc<Connection>);
 
 impl Receiving {
     pub fn begin(connection: &Rc<Connection>) -> Self {
-        connection.watch.note_request();
+        connection.timeouts.note_request();
         Self(connection.clone())
     }
 }
 
 impl Drop for Receiving {
     fn drop(&mut self) {
-        self.0.watch.note_body_ended();
+        self.0.timeouts.note_body_ended();
     }
 }

@@ -43,7 +43,7 @@ pub fn own(mut response: Response<Bytes>, is_head: bool) -> Response<Content> {
 #[inline]
 pub fn discard(
     mut body: Incoming,
-    reading: Reading,
+    unread: UnreadBody,
     connection: &Rc<Connection>,
     response: &mut Response<Bytes>,
 ) {
@@ -51,7 +51,7 @@ pub fn discard(
         return;
     }
     let is_small = body.size_hint().exact().is_some_and(|size| size <= MAX_DRAINED_BODY);
-    if reading == Reading::SendsContinue || reading == Reading::Plain && !is_small {
+    if unread == UnreadBody::SendsContinue || unread == UnreadBody::Plain && !is_small {
         response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
         return;
     }
@@ -74,14 +74,14 @@ pub fn discard(
 pub fn note_upload(connection: &Connection, response: &mut Response<Content>) {
     if response.body().download().is_some_and(Download::upload_is_whole) {
         connection.may_be_in_body.set(false);
-    } else if connection.may_be_in_body.get() && !connection.watch.multiplexed.get() {
+    } else if connection.may_be_in_body.get() && !connection.timeouts.multiplexed.get() {
         response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
     }
 }
 
 /// What it means to read a request's body, or not to.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Reading {
+pub enum UnreadBody {
     Plain,
     /// The client waits for a 100, which reading would send.
     SendsContinue,
@@ -89,7 +89,7 @@ pub enum Reading {
     AvoidsReset,
 }
 
-impl Reading {
+impl UnreadBody {
     pub fn of(head: &Parts, body: &Incoming) -> Self {
         match head.version {
             Version::HTTP_2 => Self::AvoidsReset,

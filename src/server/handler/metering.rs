@@ -11,59 +11,63 @@ use http::{HeaderMap, HeaderValue, Request, Response};
 use http_body_util::BodyExt;
 use hyper::body::{Body, Frame};
 
-use super::error::Failure;
+use super::error::RequestError;
 use super::response_body::Content;
 use crate::http::headers::{remove_where, same_name};
-use crate::limiter::Pass;
-use crate::proxy::{self, Download, Fault, Upload};
+use crate::limiter::Permit;
+use crate::proxy::{self, Download, ProxyError, Upload};
 use crate::runtime::LocalGeneration;
 use crate::time::clock;
 
-const MAX_READING_ON: usize = 1024;
-const READ_ON_TIME: Duration = Duration::from_secs(300);
-const READ_ON_BYTES: usize = 64 << 20;
+const MAX_DETACHED: usize = 1024;
+const MAX_DETACHED_TIME: Duration = Duration::from_secs(300);
+const MAX_DETACHED_BYTES: usize = 64 << 20;
 
-static READING_ON: AtomicUsize = AtomicUsize::new(0);
+static DETACHED: AtomicUsize = AtomicUsize::new(0);
 
 /// How many answers are being read with no client to send them to.
-pub fn reading_on() -> usize {
-    READING_ON.load(Relaxed)
+pub fn detached_responses() -> usize {
+    DETACHED.load(Relaxed)
 }
 
 pub async fn forward(
     generation: LocalGeneration,
-    pool: usize,
+    balancer: usize,
     mut request: Box<Request<Upload>>,
     is_extra: bool,
-    mut pass: Box<Pass>,
-) -> Result<Response<Content>, Fault> {
-    if pass.reads_body() {
+    mut permit: Box<Permit>,
+) -> Result<Response<Content>, ProxyError> {
+    if permit.reads_body() {
         remove_where(request.headers_mut(), |name| {
             name == RANGE || same_name(name, &ACCEPT_ENCODING)
         });
         request.headers_mut().insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
     }
     let exchange = async move {
-        let response = proxy::forward(generation.upstreams.pool(pool), request, is_extra)
+        let response = proxy::forward(generation.upstreams.balancer(balancer), request, is_extra)
             .await
-            .inspect_err(|fault| {
-                if !fault.is_clients() {
-                    pass.see_head(Failure::from(*fault).status(), &HeaderMap::new(), clock::now());
+            .inspect_err(|error| {
+                if !error.is_client_error() {
+                    permit.see_head(
+                        RequestError::from(*error).status(),
+                        &HeaderMap::new(),
+                        clock::now(),
+                    );
                 }
             })?;
-        pass.see_head(response.status(), response.headers(), clock::now());
-        Ok(response.map(|download| match pass.reads_body() && !download.is_end_stream() {
-            true => Content::Metered(Metered(Some(Box::new(Meter { download, pass })))),
+        permit.see_head(response.status(), response.headers(), clock::now());
+        Ok(response.map(|download| match permit.reads_body() && !download.is_end_stream() {
+            true => Content::Metered(Metered(Some(Box::new(Meter { download, permit })))),
             false => Content::Upstream(download),
         }))
     };
-    Outlasting(Some(Box::pin(exchange))).await
+    DetachOnDrop(Some(Box::pin(exchange))).await
 }
 
 /// A future that goes on by itself if it is dropped.
-struct Outlasting<Task: Future + 'static>(Option<Pin<Box<Task>>>);
+struct DetachOnDrop<Task: Future + 'static>(Option<Pin<Box<Task>>>);
 
-impl<Task: Future> Future for Outlasting<Task> {
+impl<Task: Future> Future for DetachOnDrop<Task> {
     type Output = Task::Output;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Task::Output> {
@@ -74,10 +78,10 @@ impl<Task: Future> Future for Outlasting<Task> {
     }
 }
 
-impl<Task: Future> Drop for Outlasting<Task> {
+impl<Task: Future> Drop for DetachOnDrop<Task> {
     fn drop(&mut self) {
         if let Some(task) = self.0.take() {
-            read_on(task);
+            detach(task);
         }
     }
 }
@@ -87,7 +91,7 @@ pub struct Metered(Option<Box<Meter>>);
 
 struct Meter {
     download: Download,
-    pass: Box<Pass>,
+    permit: Box<Permit>,
 }
 
 impl Metered {
@@ -98,11 +102,11 @@ impl Metered {
     pub fn poll_frame(
         &mut self,
         cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, Fault>>> {
+    ) -> Poll<Option<Result<Frame<Bytes>, ProxyError>>> {
         let Some(meter) = &mut self.0 else { return Poll::Ready(None) };
         let frame = ready!(Pin::new(&mut meter.download).poll_frame(cx));
         let data = frame.as_ref().and_then(|frame| frame.as_ref().ok()?.data_ref());
-        meter.pass.see_data(data.map_or(&[], |data| data));
+        meter.permit.see_data(data.map_or(&[], |data| data));
         if data.is_none() || meter.download.is_end_stream() {
             self.0 = None;
         }
@@ -113,13 +117,13 @@ impl Metered {
 impl Drop for Metered {
     fn drop(&mut self) {
         let Some(mut meter) = self.0.take() else { return };
-        read_on(async move {
+        detach(async move {
             let mut read = 0;
-            while read < READ_ON_BYTES
+            while read < MAX_DETACHED_BYTES
                 && let Some(Ok(frame)) = meter.download.frame().await
             {
                 let data = frame.into_data().unwrap_or_default();
-                meter.pass.see_data(&data);
+                meter.permit.see_data(&data);
                 read += data.len();
             }
         });
@@ -127,18 +131,18 @@ impl Drop for Metered {
 }
 
 /// Past any of the bounds, what has been seen by then stands.
-fn read_on(task: impl Future + 'static) {
+fn detach(task: impl Future + 'static) {
     struct Place;
     impl Drop for Place {
         fn drop(&mut self) {
-            READING_ON.fetch_sub(1, Relaxed);
+            DETACHED.fetch_sub(1, Relaxed);
         }
     }
-    let (others, place) = (READING_ON.fetch_add(1, Relaxed), Place);
-    if others < MAX_READING_ON && tokio::runtime::Handle::try_current().is_ok() {
+    let (others, place) = (DETACHED.fetch_add(1, Relaxed), Place);
+    if others < MAX_DETACHED && tokio::runtime::Handle::try_current().is_ok() {
         tokio::task::spawn_local(async move {
             let _place = place;
-            drop(tokio::time::timeout(READ_ON_TIME, task).await);
+            drop(tokio::time::timeout(MAX_DETACHED_TIME, task).await);
         });
     }
 }

@@ -24,13 +24,13 @@ use crate::proxy::{self, Upload};
 use crate::runtime::LocalGeneration;
 use crate::telemetry::STATS;
 use crate::time::clock;
-use admission::{Course, Forwarding, admit};
-use error::Failure;
+use admission::{Admission, Forwarding, admit};
+use error::RequestError;
 use exchange::{Exchange, Receiving};
-use local_response::Reading;
-pub use metering::reading_on;
-pub use response_body::AnswerBody;
+use local_response::UnreadBody;
+pub use metering::detached_responses;
 use response_body::Content;
+pub use response_body::ResponseBody;
 
 pub const MAX_HEAD: usize = 64 << 10;
 
@@ -38,17 +38,17 @@ pub struct Handler(pub Rc<Connection>);
 
 /// An answer that needs no wait, as in a flood, needs no allocation either.
 #[allow(clippy::large_enum_variant)]
-pub enum Answering {
-    Now(Option<Response<AnswerBody>>),
-    Later(Pin<Box<dyn Future<Output = Response<AnswerBody>>>>),
+pub enum ResponseFuture {
+    Now(Option<Response<ResponseBody>>),
+    Later(Pin<Box<dyn Future<Output = Response<ResponseBody>>>>),
 }
 
 impl hyper::service::Service<Request<Incoming>> for Handler {
-    type Response = Response<AnswerBody>;
+    type Response = Response<ResponseBody>;
     type Error = Infallible;
-    type Future = Answering;
+    type Future = ResponseFuture;
 
-    fn call(&self, request: Request<Incoming>) -> Answering {
+    fn call(&self, request: Request<Incoming>) -> ResponseFuture {
         let (mut exchange, generation) = (Exchange::begin(&self.0), self.0.worker.generation());
         let (mut head, body) = request.into_parts();
         let length = body.size_hint().exact();
@@ -57,40 +57,40 @@ impl hyper::service::Service<Request<Incoming>> for Handler {
 
         if generation.limiter.has_redis() {
             return later(async move {
-                let course = admit(&generation, &mut exchange, &mut head, length).await;
-                let Ok(response) = follow(course, generation, exchange, head, body).await;
+                let admission = admit(&generation, &mut exchange, &mut head, length).await;
+                let Ok(response) = follow(admission, generation, exchange, head, body).await;
                 response
             });
         }
-        let course = at_once(admit(&generation, &mut exchange, &mut head, length));
-        follow(course.unwrap_or(Err(Failure::StoreDown)), generation, exchange, head, body)
+        let admission = at_once(admit(&generation, &mut exchange, &mut head, length));
+        follow(admission.unwrap_or(Err(RequestError::StoreDown)), generation, exchange, head, body)
     }
 }
 
 #[inline]
 fn follow(
-    course: Result<Course, Failure>,
+    admission: Result<Admission, RequestError>,
     generation: LocalGeneration,
     mut exchange: Exchange,
     head: Parts,
     body: Incoming,
-) -> Answering {
+) -> ResponseFuture {
     let is_head = head.method == Method::HEAD;
-    match course.unwrap_or_else(|failure| Course::Answer(failure.into_response())) {
-        Course::Answer(mut response) => {
-            let reading = Reading::of(&head, &body);
-            local_response::discard(body, reading, &exchange.connection, &mut response);
+    match admission.unwrap_or_else(|error| Admission::Respond(error.into_response())) {
+        Admission::Respond(mut response) => {
+            let unread = UnreadBody::of(&head, &body);
+            local_response::discard(body, unread, &exchange.connection, &mut response);
             let response = local_response::own(response, is_head);
             if exchange.delay().is_none() {
-                return Answering::Now(Some(send(response, exchange.decided, exchange, true)));
+                return ResponseFuture::Now(Some(send(response, exchange.decided, exchange, true)));
             }
             later(async move {
                 exchange.wait_turn().await;
                 send(response, Instant::now(), exchange, true)
             })
         }
-        Course::Forward(Forwarding { pool, edits, max_body_size, standing }) => {
-            let is_extra = exchange.connection.watch.in_flight() > 1;
+        Admission::Forward(Forwarding { balancer, edits, max_body_size, rate_limit_headers }) => {
+            let is_extra = exchange.connection.timeouts.in_flight() > 1;
             let timeout = generation.config.settings.timeouts.body;
             let upload = Upload::new(body, max_body_size, timeout, || {
                 Receiving::begin(&exchange.connection)
@@ -98,27 +98,33 @@ fn follow(
             let request = Box::new(Request::from_parts(head, upload));
             later(async move {
                 exchange.wait_turn().await;
-                let answered = match exchange.pass.as_mut().and_then(|pass| pass.take_metered()) {
-                    Some(metered) => {
-                        Box::pin(metering::forward(generation, pool, request, is_extra, metered))
+                let responded =
+                    match exchange.permit.as_mut().and_then(|permit| permit.take_metered()) {
+                        Some(metered) => {
+                            Box::pin(metering::forward(
+                                generation, balancer, request, is_extra, metered,
+                            ))
                             .await
-                    }
-                    None => {
-                        let answered =
-                            proxy::forward(generation.upstreams.pool(pool), request, is_extra)
-                                .await;
-                        answered.map(|response| response.map(Content::Upstream))
-                    }
-                };
+                        }
+                        None => {
+                            let responded = proxy::forward(
+                                generation.upstreams.balancer(balancer),
+                                request,
+                                is_extra,
+                            )
+                            .await;
+                            responded.map(|response| response.map(Content::Upstream))
+                        }
+                    };
                 // A client that breaks off its own request is counted, whatever we tell it.
-                let settles = !answered.as_ref().is_err_and(|fault| fault.is_clients());
-                let mut response = answered.unwrap_or_else(|fault| {
-                    local_response::own(Failure::from(fault).into_response(), is_head)
+                let settles = !responded.as_ref().is_err_and(|error| error.is_client_error());
+                let mut response = responded.unwrap_or_else(|error| {
+                    local_response::own(RequestError::from(error).into_response(), is_head)
                 });
                 if let Some(edits) = edits {
                     edits.apply_to_response(response.headers_mut());
                 }
-                standing.write_to(response.headers_mut());
+                rate_limit_headers.write_to(response.headers_mut());
                 local_response::note_upload(&exchange.connection, &mut response);
                 send(response, Instant::now(), exchange, settles)
             })
@@ -133,31 +139,31 @@ fn send(
     now: Instant,
     mut exchange: Exchange,
     settles: bool,
-) -> Response<AnswerBody> {
+) -> Response<ResponseBody> {
     let status = response.status();
-    STATS.answered(status.as_u16(), now - exchange.started);
-    if let Some(pass) = exchange.pass.as_mut().filter(|_| settles) {
-        pass.see_head(status, response.headers(), clock::moment(now));
+    STATS.responded(status.as_u16(), now - exchange.started);
+    if let Some(permit) = exchange.permit.as_mut().filter(|_| settles) {
+        permit.see_head(status, response.headers(), clock::moment(now));
     }
     if let Some(log) = &mut exchange.log {
         log.status = status.as_u16();
     }
     let (StatusCode::SWITCHING_PROTOCOLS, Some(download)) = (status, response.body().download())
     else {
-        return response.map(|content| AnswerBody::new(content, exchange));
+        return response.map(|content| ResponseBody::new(content, exchange));
     };
     let (silence, upstream) = (download.timeout(), hyper::upgrade::on(&mut response));
     let connection = exchange.connection.clone();
     response.map(|content| {
-        let answer = AnswerBody::new(content, exchange);
-        connection.tunnel.set(Some(Box::new(Tunnel { upstream, silence, answer })));
-        AnswerBody::new(Content::Fixed(Bytes::new()), Exchange::begin(&connection))
+        let response = ResponseBody::new(content, exchange);
+        connection.tunnel.set(Some(Box::new(Tunnel { upstream, silence, response })));
+        ResponseBody::new(Content::Fixed(Bytes::new()), Exchange::begin(&connection))
     })
 }
 
 #[inline]
-fn later(answer: impl Future<Output = Response<AnswerBody>> + 'static) -> Answering {
-    Answering::Later(Box::pin(answer))
+fn later(response: impl Future<Output = Response<ResponseBody>> + 'static) -> ResponseFuture {
+    ResponseFuture::Later(Box::pin(response))
 }
 
 /// The result of a step that has nothing to wait for.
@@ -169,8 +175,8 @@ fn at_once<T>(step: impl Future<Output = T>) -> Option<T> {
     }
 }
 
-impl Future for Answering {
-    type Output = Result<Response<AnswerBody>, Infallible>;
+impl Future for ResponseFuture {
+    type Output = Result<Response<ResponseBody>, Infallible>;
 
     #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
@@ -178,7 +184,7 @@ impl Future for Answering {
             Self::Now(response) => {
                 response.take().map_or(Poll::Pending, |response| Poll::Ready(Ok(response)))
             }
-            Self::Later(answer) => answer.as_mut().poll(cx).map(Ok),
+            Self::Later(response) => response.as_mut().poll(cx).map(Ok),
         }
     }
 }

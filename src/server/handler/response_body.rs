@@ -8,7 +8,7 @@ use hyper::body::{Body, Frame, SizeHint};
 
 use super::exchange::Exchange;
 use super::metering::Metered;
-use crate::proxy::{Download, Fault};
+use crate::proxy::{Download, ProxyError};
 
 pub enum Content {
     Fixed(Bytes),
@@ -26,12 +26,12 @@ impl Content {
     }
 }
 
-pub struct AnswerBody {
+pub struct ResponseBody {
     content: Content,
     exchange: Exchange,
 }
 
-impl AnswerBody {
+impl ResponseBody {
     pub fn new(content: Content, exchange: Exchange) -> Self {
         Self { content, exchange }
     }
@@ -43,14 +43,14 @@ impl AnswerBody {
     }
 }
 
-impl Body for AnswerBody {
+impl Body for ResponseBody {
     type Data = Bytes;
-    type Error = Fault;
+    type Error = ProxyError;
 
     fn poll_frame(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, Fault>>> {
+    ) -> Poll<Option<Result<Frame<Bytes>, ProxyError>>> {
         let polled = match &mut self.content {
             Content::Fixed(bytes) if bytes.is_empty() => Poll::Ready(None),
             Content::Fixed(bytes) => Poll::Ready(Some(Ok(Frame::data(std::mem::take(bytes))))),

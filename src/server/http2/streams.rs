@@ -14,10 +14,10 @@ use http::{Request, Response};
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use hyper::service::Service;
 
-use crate::io::Silence;
-use crate::proxy::Fault;
+use crate::io::IdleTimer;
+use crate::proxy::ProxyError;
 use crate::server::Connection;
-use crate::server::handler::{AnswerBody, Answering, Handler};
+use crate::server::handler::{Handler, ResponseBody, ResponseFuture};
 
 /// A stream shows progress only when it asks for its next piece, so pieces are small.
 const MAX_PIECE: usize = 16 << 10;
@@ -73,7 +73,7 @@ impl<Stream: Future + 'static> hyper::rt::Executor<Stream> for Streams {
         let shared = self.0.clone();
         tokio::task::spawn_local(async move {
             let mut stream = pin!(stream);
-            let (mut stall, mut awaits_window) = (Silence::default(), false);
+            let (mut stall, mut awaits_window) = (IdleTimer::default(), false);
             poll_fn(|cx| {
                 shared.answer_was_ready.set(None);
                 if stream.as_mut().poll(cx).is_ready() {
@@ -97,16 +97,16 @@ impl<Stream: Future + 'static> hyper::rt::Executor<Stream> for Streams {
 impl Service<Request<Incoming>> for Streams {
     type Response = Response<Pieces>;
     type Error = Infallible;
-    type Future = AnsweringInPieces;
+    type Future = StreamResponseFuture;
 
     fn call(&self, request: Request<Incoming>) -> Self::Future {
-        AnsweringInPieces(self.0.handler.call(request), self.clone())
+        StreamResponseFuture(self.0.handler.call(request), self.clone())
     }
 }
 
-pub struct AnsweringInPieces(Answering, Streams);
+pub struct StreamResponseFuture(ResponseFuture, Streams);
 
-impl Future for AnsweringInPieces {
+impl Future for StreamResponseFuture {
     type Output = Result<Response<Pieces>, Infallible>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
@@ -117,7 +117,7 @@ impl Future for AnsweringInPieces {
 }
 
 pub struct Pieces {
-    body: AnswerBody,
+    body: ResponseBody,
     rest: Bytes,
     shared: Rc<Shared>,
 }
@@ -129,12 +129,12 @@ struct Piece {
 
 impl Body for Pieces {
     type Data = Bytes;
-    type Error = Fault;
+    type Error = ProxyError;
 
     fn poll_frame(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, Fault>>> {
+    ) -> Poll<Option<Result<Frame<Bytes>, ProxyError>>> {
         let polled = match self.rest.is_empty() {
             true => Pin::new(&mut self.body).poll_frame(cx),
             false => Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut self.rest))))),

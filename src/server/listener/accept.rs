@@ -28,7 +28,7 @@ pub struct Assignment {
 }
 
 /// The two ends of a client's connection, and its place in a worker's count.
-pub struct Arrival {
+pub struct Accepted {
     pub peer: SocketAddr,
     /// With the port as the configuration has it.
     pub local: SocketAddr,
@@ -50,7 +50,7 @@ impl Acceptor {
     }
 }
 
-impl Drop for Arrival {
+impl Drop for Accepted {
     fn drop(&mut self) {
         self.instance.connections[self.worker].fetch_sub(1, Relaxed);
     }
@@ -61,7 +61,7 @@ pub async fn run(worker: Rc<Worker>, Assignment { socket, address, mut stop }: A
         Ok(listener) => listener,
         Err(error) => return tracing::error!("cannot accept on {address}: {error}"),
     };
-    let mut dealer = Dealer { worker, address, turn: 0 };
+    let mut dispatcher = Dispatcher { worker, address, turn: 0 };
     let _closed = loop {
         let (stream, peer) = tokio::select! {
             biased;
@@ -70,10 +70,10 @@ pub async fn run(worker: Rc<Worker>, Assignment { socket, address, mut stop }: A
         };
         let closed = tokio::select! {
             biased;
-            () = wait_for_room(&dealer.worker) => None,
+            () = wait_for_room(&dispatcher.worker) => None,
             closed = &mut stop => Some(closed),
         };
-        dealer.deal(stream, peer);
+        dispatcher.dispatch(stream, peer);
         if let Some(closed) = closed {
             break closed;
         }
@@ -83,19 +83,19 @@ pub async fn run(worker: Rc<Worker>, Assignment { socket, address, mut stop }: A
     for (stream, peer) in std::iter::from_fn(|| listener.accept().ok()).take(4096) {
         if let Ok(stream) = stream.set_nonblocking(true).and_then(|()| TcpStream::from_std(stream))
         {
-            dealer.deal(stream, peer);
+            dispatcher.dispatch(stream, peer);
         }
     }
 }
 
 async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
-    static COMPLAINTS: Throttle = Throttle::new();
+    static LOG_THROTTLE: Throttle = Throttle::new();
     loop {
         match listener.accept().await {
             Ok(accepted) => return accepted,
             Err(error) if error.kind() == std::io::ErrorKind::ConnectionAborted => {}
             Err(error) => {
-                if COMPLAINTS.allows(clock::now().steady) {
+                if LOG_THROTTLE.allows(clock::now().steady) {
                     tracing::warn!("cannot accept a connection, so backing off: {error}");
                 }
                 tokio::time::sleep(BACK_OFF).await;
@@ -106,28 +106,28 @@ async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
 
 /// At `max_connections`, newcomers wait in the kernel's queue.
 async fn wait_for_room(worker: &Worker) {
-    static COMPLAINTS: Throttle = Throttle::new();
+    static LOG_THROTTLE: Throttle = Throttle::new();
     loop {
         let most = worker.generation().config.settings.max_connections;
         let most = most.unwrap_or_else(default_max_connections);
         if worker.instance.open_connections() < most {
             return;
         }
-        if COMPLAINTS.allows(clock::now().steady) {
+        if LOG_THROTTLE.allows(clock::now().steady) {
             tracing::warn!(max_connections = most, "new connections wait until others close");
         }
         tokio::time::sleep(BACK_OFF / 10).await;
     }
 }
 
-struct Dealer {
+struct Dispatcher {
     worker: Rc<Worker>,
     address: SocketAddr,
     turn: usize,
 }
 
-impl Dealer {
-    fn deal(&mut self, stream: TcpStream, peer: SocketAddr) {
+impl Dispatcher {
+    fn dispatch(&mut self, stream: TcpStream, peer: SocketAddr) {
         let mut local = self.address;
         if local.ip().is_unspecified() {
             let Ok(actual) = stream.local_addr() else { return };
@@ -140,7 +140,7 @@ impl Dealer {
         let chosen = from_turn.min_by_key(|index| counts[*index].load(Relaxed)).unwrap_or(0);
         counts[chosen].fetch_add(1, Relaxed);
 
-        let arrival = Arrival { peer, local, instance, worker: chosen };
+        let arrival = Accepted { peer, local, instance, worker: chosen };
         if chosen == self.worker.index {
             self.worker.serve(stream, arrival);
         } else if let Ok(stream) = stream.into_std() {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::{Registry, Retention};
-use crate::limit::{Ban, BanTerms, Bucket, Limit, Micros, Moment};
+use crate::limit::{Ban, BanOptions, Bucket, Limit, Micros, Moment};
 use crate::store::{KeyHash, Settlement};
 use crate::telemetry::RuleStats;
 
@@ -91,13 +91,13 @@ impl Buckets {
     }
 
     /// The time that the key is banned for, unless every place holds a running ban.
-    pub fn ban(&self, key: KeyHash, terms: BanTerms, now: Moment) -> Option<Micros> {
+    pub fn ban(&self, key: KeyHash, options: BanOptions, now: Moment) -> Option<Micros> {
         let mut guard = self.bans.lock(key, now);
-        let ban: Ban = terms.after(guard.bucket().ban(), now.steady);
+        let ban: Ban = options.after(guard.bucket().ban(), now.steady);
         guard.secure_place(now).then(|| {
             guard.update(|bucket| {
                 *bucket = Bucket::Ban(ban);
-                terms.memory(ban, now.steady)
+                options.memory(ban, now.steady)
             });
             ban.left(now.steady)
         })

@@ -10,7 +10,7 @@ mod registry;
 
 use smallvec::SmallVec;
 
-use super::{Answer, Charge, Obstacle};
+use super::{Charge, ChargeResult, DenyReason};
 use crate::limit::{Moment, Verdict};
 pub use buckets::Buckets;
 use guard::Guard;
@@ -48,62 +48,62 @@ pub fn peek(charges: &mut [Charge<'_>], now: Moment) {
 
 #[inline(always)]
 fn weigh<'a>(charge: &mut Charge<'a>, now: Moment) -> Guard<'a> {
-    let Charge { buckets, terms, key, limit, cost, .. } = *charge;
+    let Charge { buckets, options, key, limit, cost, .. } = *charge;
     let mut guard = buckets.registry.lock(key, now);
     let mut verdict = limit.verdict(guard.bucket(), cost, now);
     let banned_for = buckets.ban_left(key, now);
     let may_wait = |wait| {
-        terms.delay.is_some_and(|delay| {
-            wait <= delay.longest && (terms.dry_run || buckets.join_queue(delay.max_waiting))
+        options.delay.is_some_and(|delay| {
+            wait <= delay.longest && (options.dry_run || buckets.join_queue(delay.max_waiting))
         })
     };
-    let obstacle = match verdict {
+    let deny_reason = match verdict {
         _ if banned_for > 0 => {
             verdict = verdict.max(Verdict::Wait(banned_for));
-            Some(Obstacle::Banned)
+            Some(DenyReason::Banned)
         }
         Verdict::Admit if guard.secure_place(now) => None,
-        Verdict::Admit => Some(Obstacle::RegistryFull),
+        Verdict::Admit => Some(DenyReason::RegistryFull),
         Verdict::Wait(wait) if may_wait(wait) => None,
-        Verdict::Wait(_) | Verdict::Never => Some(Obstacle::Exhausted),
+        Verdict::Wait(_) | Verdict::Never => Some(DenyReason::Exhausted),
     };
-    charge.answer = Answer { verdict, obstacle, ..Answer::default() };
+    charge.result = ChargeResult { verdict, deny_reason, ..ChargeResult::default() };
     guard
 }
 
 #[inline(always)]
 fn conclude(charge: &mut Charge, guard: &mut Guard, admitted: bool, now: Moment) {
-    let Charge { buckets, terms, key, limit, cost, .. } = *charge;
-    if admitted && charge.answer.obstacle.is_none() {
-        let answer = &mut charge.answer;
+    let Charge { buckets, options, key, limit, cost, .. } = *charge;
+    if admitted && charge.result.deny_reason.is_none() {
+        let result = &mut charge.result;
         guard.update(
             #[inline(always)]
             |bucket| {
-                (answer.stamp, answer.usage) =
-                    limit.admit(bucket, cost, now, answer.verdict.wait());
-                answer.usage.reset
+                (result.stamp, result.usage) =
+                    limit.admit(bucket, cost, now, result.verdict.wait());
+                result.usage.reset
             },
         );
         if charge.is_pending() {
-            charge.answer.pending_stamp =
-                buckets.add_pending(key, cost, charge.answer.usage.reset, now);
+            charge.result.pending_stamp =
+                buckets.add_pending(key, cost, charge.result.usage.reset, now);
         }
         return;
     }
     if charge.waits() {
         buckets.leave_queue();
     }
-    let answer = &mut charge.answer;
-    answer.usage = limit.usage(guard.bucket(), now);
-    if answer.obstacle.is_some() {
-        guard.mark_refused(answer.usage.reset);
+    let result = &mut charge.result;
+    result.usage = limit.usage(guard.bucket(), now);
+    if result.deny_reason.is_some() {
+        guard.mark_refused(result.usage.reset);
     }
-    if let (Some(ban), Some(Obstacle::Exhausted), Verdict::Wait(wait)) =
-        (terms.ban, answer.obstacle, answer.verdict)
-        && answer.usage.used.saturating_sub(buckets.pending(key, now)) + cost > limit.capacity()
+    if let (Some(ban), Some(DenyReason::Exhausted), Verdict::Wait(wait)) =
+        (options.ban, result.deny_reason, result.verdict)
+        && result.usage.used.saturating_sub(buckets.pending(key, now)) + cost > limit.capacity()
         && let Some(length) = buckets.ban(key, ban, now)
     {
-        answer.obstacle = Some(Obstacle::NewlyBanned);
-        answer.verdict = Verdict::Wait(wait.max(length));
+        result.deny_reason = Some(DenyReason::NewlyBanned);
+        result.verdict = Verdict::Wait(wait.max(length));
     }
 }

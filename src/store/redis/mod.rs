@@ -31,7 +31,7 @@ pub use spec::{Login, Mode, OnFailure, RedisSpec, Tls, Url};
 /// Further calls fail at once, so nothing piles up behind a Redis that is slow or silent.
 const MAX_IN_FLIGHT: usize = 32_768;
 /// How long a start waits for Redis, and a stop for the last refunds.
-const START_AND_STOP_PATIENCE: Duration = Duration::from_secs(1);
+const START_AND_STOP_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub struct Redis {
     pub spec: RedisSpec,
@@ -61,7 +61,7 @@ struct Job {
 }
 
 /// A reply for each charge, with a receipt if it was taken.
-pub type Ruled = Vec<(Reply, Option<Receipt>)>;
+pub type Replies = Vec<(Reply, Option<Receipt>)>;
 
 impl Redis {
     /// Returns when Redis has answered, or has been found not to.
@@ -118,7 +118,7 @@ impl Redis {
         &self.status.stats
     }
 
-    pub fn trouble(&self) -> Option<String> {
+    pub fn last_error(&self) -> Option<String> {
         let name = &self.spec.name;
         let differ = || {
             self.status
@@ -127,7 +127,7 @@ impl Redis {
                 .then(|| format!("the instances on the store {name} have different secrets"))
         };
         self.stats()
-            .trouble()
+            .last_error()
             .map(|cause| format!("the store {name} is failing: {cause}"))
             .or_else(differ)
     }
@@ -153,7 +153,7 @@ impl Redis {
         call: Call,
         asks: Vec<(Ask, bool)>,
         deadline: Instant,
-    ) -> oneshot::Receiver<Ruled> {
+    ) -> oneshot::Receiver<Replies> {
         let (sender, receiver) = oneshot::channel();
         let (store, count) = (self.clone(), call.key_count());
         self.enqueue(call, deadline, move |replies| {
@@ -165,11 +165,11 @@ impl Redis {
             let admitted = replies
                 .iter()
                 .zip(&asks)
-                .all(|(reply, (_, dry_run))| reply.answer.obstacle.is_none() || *dry_run);
+                .all(|(reply, (_, dry_run))| reply.result.deny_reason.is_none() || *dry_run);
             let mut asks = asks.into_iter();
             let ruled = replies.into_iter().map(|reply| {
-                let taken = asks.next().filter(|_| admitted && reply.answer.obstacle.is_none());
-                (reply, taken.map(|(ask, _)| Receipt::new(store.clone(), ask, &reply.answer)))
+                let taken = asks.next().filter(|_| admitted && reply.result.deny_reason.is_none());
+                (reply, taken.map(|(ask, _)| Receipt::new(store.clone(), ask, &reply.result)))
             });
             drop(sender.send(ruled.collect()));
         });
@@ -221,5 +221,5 @@ async fn wait_until(condition: impl Fn() -> bool) {
             sleep(Duration::from_millis(2)).await;
         }
     };
-    let _ = timeout(START_AND_STOP_PATIENCE, polled).await;
+    let _ = timeout(START_AND_STOP_TIMEOUT, polled).await;
 }

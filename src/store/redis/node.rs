@@ -17,26 +17,26 @@ use super::{Login, MAX_IN_FLIGHT, RedisSpec, script};
 
 /// This many timeouts with no answer between them open the breaker.
 const SILENT_CALLS: u32 = 3;
-const LEAST_CONNECT_PATIENCE: Duration = Duration::from_secs(1);
+const LEAST_CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(super) struct Node {
     pub address: Address,
     /// `None` while the breaker is open: calls then fail at once.
-    link: RefCell<Option<Link>>,
+    conn: RefCell<Option<RedisConn>>,
     /// Why it is not being used.
-    pub trouble: RefCell<Option<String>>,
+    pub last_error: RefCell<Option<String>>,
     pub is_connecting: Cell<bool>,
     silent_calls: Cell<u32>,
     last_answer: Cell<Instant>,
 }
 
 /// Dropping it closes the socket, and so frees every command that is still unanswered.
-pub(super) struct Link {
+pub(super) struct RedisConn {
     pub connection: MultiplexedConnection,
     driver: JoinHandle<()>,
 }
 
-impl Link {
+impl RedisConn {
     pub async fn open(spec: &RedisSpec, address: &Address, login: &Login) -> RedisResult<Self> {
         let opened = async {
             let (host, port) = match address {
@@ -75,7 +75,7 @@ impl Link {
     }
 }
 
-impl Drop for Link {
+impl Drop for RedisConn {
     fn drop(&mut self) {
         self.driver.abort();
     }
@@ -84,7 +84,7 @@ impl Drop for Link {
 impl RedisSpec {
     /// For what no request waits on.
     pub fn patience(&self) -> Duration {
-        self.timeout.clamp(LEAST_CONNECT_PATIENCE, 2 * LEAST_CONNECT_PATIENCE)
+        self.timeout.clamp(LEAST_CONNECT_TIMEOUT, 2 * LEAST_CONNECT_TIMEOUT)
     }
 }
 
@@ -92,8 +92,8 @@ impl Node {
     pub fn new(address: Address) -> Self {
         Self {
             address,
-            link: RefCell::new(None),
-            trouble: RefCell::new(None),
+            conn: RefCell::new(None),
+            last_error: RefCell::new(None),
             is_connecting: Cell::new(false),
             silent_calls: Cell::new(0),
             last_answer: Cell::new(Instant::now()),
@@ -101,21 +101,21 @@ impl Node {
     }
 
     pub fn is_connected(&self) -> bool {
-        self.link.borrow().as_ref().is_some_and(|link| !link.driver.is_finished())
+        self.conn.borrow().as_ref().is_some_and(|conn| !conn.driver.is_finished())
     }
 
     pub async fn connect(&self, spec: &RedisSpec) {
         self.is_connecting.set(true);
         let connected = async {
-            let link = Link::open(spec, &self.address, &spec.login).await?;
-            link.ask(redis::cmd("SCRIPT").arg("LOAD").arg(script::SOURCE), spec.patience())
+            let conn = RedisConn::open(spec, &self.address, &spec.login).await?;
+            conn.ask(redis::cmd("SCRIPT").arg("LOAD").arg(script::SOURCE), spec.patience())
                 .await
-                .map(|_| link)
+                .map(|_| conn)
         };
         match connected.await {
-            Ok(link) => {
-                self.link.replace(Some(link));
-                self.trouble.take();
+            Ok(conn) => {
+                self.conn.replace(Some(conn));
+                self.last_error.take();
                 self.silent_calls.set(0);
             }
             Err(error) => self.open_breaker(&error),
@@ -125,7 +125,7 @@ impl Node {
 
     /// Sends `command` once. After an error that is not Redis's own, it may or may not have run.
     pub async fn call(&self, command: Cmd, asking: bool, deadline: Instant) -> RedisResult<Value> {
-        let connection = self.link.borrow().as_ref().map(|link| link.connection.clone());
+        let connection = self.conn.borrow().as_ref().map(|conn| conn.connection.clone());
         let mut connection = connection.ok_or_else(|| self.unavailable())?;
         let sent = Instant::now();
         let answered = async {
@@ -143,7 +143,7 @@ impl Node {
                 value.extract_error()
             }
             Ok(Err(error)) => {
-                if self.link.borrow().is_some() && error.code().is_none() {
+                if self.conn.borrow().is_some() && error.code().is_none() {
                     self.open_breaker(&error);
                 }
                 Err(error)
@@ -160,13 +160,13 @@ impl Node {
     }
 
     pub fn open_breaker(&self, cause: &RedisError) {
-        self.link.take();
-        self.trouble.replace(Some(format!("{}: {cause}", self.address)));
+        self.conn.take();
+        self.last_error.replace(Some(format!("{}: {cause}", self.address)));
     }
 
     pub fn unavailable(&self) -> RedisError {
         io::Error::other(
-            self.trouble
+            self.last_error
                 .borrow()
                 .clone()
                 .unwrap_or_else(|| format!("{}: not connected yet", self.address)),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Redis;
 use super::script::{Call, Operation};
 use crate::limit::{Limit, Micros};
-use crate::store::Answer;
+use crate::store::ChargeResult;
 
 /// One bucket's part in a call.
 #[derive(Clone)]
@@ -26,11 +26,11 @@ pub struct Receipt {
 }
 
 impl Receipt {
-    pub(super) fn new(store: Arc<Redis>, ask: Ask, answer: &Answer) -> Self {
+    pub(super) fn new(store: Arc<Redis>, ask: Ask, result: &ChargeResult) -> Self {
         if matches!(ask.limit, Limit::Concurrency { .. }) {
             store.leases().insert(ask.lease, ask.clone());
         }
-        Self { store, ask, stamp: answer.stamp, pending_stamp: answer.pending_stamp, owed: 0 }
+        Self { store, ask, stamp: result.stamp, pending_stamp: result.pending_stamp, owed: 0 }
     }
 
     pub fn settle(mut self, owed: u64) {

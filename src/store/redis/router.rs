@@ -12,7 +12,7 @@ use std::time::Duration;
 use redis::{Cmd, RedisError, RedisResult, Value};
 use tokio::time::{Instant, timeout_at};
 
-use super::node::{Link, Node, silence};
+use super::node::{Node, RedisConn, silence};
 use super::spec::Address;
 use super::{Login, Mode, RedisSpec, Url};
 
@@ -27,8 +27,8 @@ pub(super) struct Router {
     /// Each range's first slot, last slot and server, in order.
     owners: RefCell<Vec<(u16, u16, Rc<Node>)>>,
     /// The sentinel or node that last said where the data is.
-    informant: RefCell<Option<(Link, Address)>>,
-    next_informant: Cell<usize>,
+    discovery_node: RefCell<Option<(RedisConn, Address)>>,
+    next_discovery_node: Cell<usize>,
     pub is_stale: Cell<bool>,
 }
 
@@ -41,8 +41,8 @@ pub fn slot(key: &str) -> u16 {
 
 impl Router {
     pub fn new(spec: RedisSpec) -> Self {
-        let (nodes, owners, informant, next_informant) = Default::default();
-        Self { spec, nodes, owners, informant, next_informant, is_stale: Cell::new(true) }
+        let (nodes, owners, discovery_node, next_discovery_node) = Default::default();
+        Self { spec, nodes, owners, discovery_node, next_discovery_node, is_stale: Cell::new(true) }
     }
 
     pub fn nodes(&self) -> Vec<Rc<Node>> {
@@ -151,20 +151,20 @@ impl Router {
         let mut failure = silence();
         // One more than there are, since the first try may be on a connection that has died.
         for _ in 0..=candidates.len() {
-            let url = &candidates[self.next_informant.get() % candidates.len()];
+            let url = &candidates[self.next_discovery_node.get() % candidates.len()];
             let asked = async {
-                let (link, speaker) = match self.informant.take() {
-                    Some(informant) => informant,
-                    None => (self.open_informant(url).await?, url.address.clone()),
+                let (conn, speaker) = match self.discovery_node.take() {
+                    Some(discovery_node) => discovery_node,
+                    None => (self.open_discovery_node(url).await?, url.address.clone()),
                 };
-                let ranges = read(link.ask(question, self.spec.patience() / 2).await?);
+                let ranges = read(conn.ask(question, self.spec.patience() / 2).await?);
                 let ranges = ranges
                     .ok_or_else(|| io::Error::other("it knows no such master, or no slots"))?;
                 let ranges = ranges
                     .into_iter()
                     .map(|(first, last, at)| (first, last, beside(at, &speaker)))
                     .collect();
-                self.informant.replace(Some((link, speaker)));
+                self.discovery_node.replace(Some((conn, speaker)));
                 RedisResult::Ok(ranges)
             };
             match timeout_at(Instant::now() + self.spec.patience(), asked)
@@ -176,21 +176,21 @@ impl Router {
                     failure = io::Error::other(format!("{}: {error}", url.address)).into()
                 }
             }
-            self.next_informant.update(|index| index + 1);
+            self.next_discovery_node.update(|index| index + 1);
         }
         Err(failure)
     }
 
-    async fn open_informant(&self, url: &Url) -> RedisResult<Link> {
+    async fn open_discovery_node(&self, url: &Url) -> RedisResult<RedisConn> {
         if self.spec.mode == Mode::Cluster {
-            return Link::open(&self.spec, &url.address, &self.spec.login).await;
+            return RedisConn::open(&self.spec, &url.address, &self.spec.login).await;
         }
         // The URL's password may be meant for the master alone.
-        match Link::open(&self.spec, &url.address, &Login { database: 0, ..url.login.clone() })
+        match RedisConn::open(&self.spec, &url.address, &Login { database: 0, ..url.login.clone() })
             .await
         {
             Err(error) if !error.is_io_error() => {
-                Link::open(&self.spec, &url.address, &Login::default()).await
+                RedisConn::open(&self.spec, &url.address, &Login::default()).await
             }
             opened => opened,
         }
@@ -213,7 +213,7 @@ impl Router {
     /// A server that is new to us is worth a wait. One that is known to be down is not.
     async fn connected(&self, address: Address) -> Rc<Node> {
         let node = self.node(address);
-        if !node.is_connected() && node.trouble.borrow().is_none() {
+        if !node.is_connected() && node.last_error.borrow().is_none() {
             start_connecting(&node, &self.spec);
             while node.is_connecting.get() {
                 tokio::time::sleep(Duration::from_millis(1)).await;

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use redis::{Cmd, Script, Value};
 
 use crate::limit::{Limit, Micros, SECOND, Usage, Verdict};
-use crate::store::{Answer, KeyHash, Obstacle, Terms};
+use crate::store::{ChargeResult, DenyReason, KeyHash, RuleOptions};
 
 pub const SOURCE: &str = concat!(include_str!("algorithms.lua"), include_str!("operations.lua"));
 static DIGEST: LazyLock<String> = LazyLock::new(|| Script::new(SOURCE).get_hash().into());
@@ -36,7 +36,7 @@ pub struct Call {
 /// What Redis says of one charge.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Reply {
-    pub answer: Answer,
+    pub result: ChargeResult,
     /// After a charge that was taken, how long another like it would have to wait.
     pub next_wait: Micros,
     pub banned_for: Micros,
@@ -51,16 +51,16 @@ pub fn bucket_key(prefix: &str, key: KeyHash, rule: &str, limit: &Limit) -> Stri
 }
 
 /// The six numbers of a charge. `lease` tells a slot's holders apart.
-pub fn charge_numbers(cost: u64, terms: &Terms, may_delay: bool, lease: u64) -> [u64; 6] {
-    let delay = terms.delay.filter(|_| may_delay).map_or(0, |delay| delay.longest);
+pub fn charge_numbers(cost: u64, options: &RuleOptions, may_delay: bool, lease: u64) -> [u64; 6] {
+    let delay = options.delay.filter(|_| may_delay).map_or(0, |delay| delay.longest);
     let (first_ban, longest_ban) =
-        terms.ban.map_or((0, 0), |ban| (ban.first, ban.max.unwrap_or(0)));
+        options.ban.map_or((0, 0), |ban| (ban.first, ban.max.unwrap_or(0)));
     [
         cost,
         delay,
         first_ban,
         longest_ban,
-        u64::from(terms.dry_run) | u64::from(terms.reserves) << 1,
+        u64::from(options.dry_run) | u64::from(options.reserves) << 1,
         lease,
     ]
 }
@@ -126,23 +126,27 @@ pub fn replies(value: Value) -> Option<Vec<Reply>> {
 
 fn reply(row: Value) -> Option<Reply> {
     let numbers: [i64; 8] = redis::from_redis_value::<Vec<i64>>(row).ok()?.try_into().ok()?;
-    let [obstacle, wait, used, reset, stamp, pending_stamp, next_wait, banned_for] =
+    let [deny_reason, wait, used, reset, stamp, pending_stamp, next_wait, banned_for] =
         numbers.map(|number| number.clamp(0, 1 << 53) as u64);
-    let obstacles =
-        [None, Some(Obstacle::Exhausted), Some(Obstacle::NewlyBanned), Some(Obstacle::Banned)];
+    let deny_reasons = [
+        None,
+        Some(DenyReason::Exhausted),
+        Some(DenyReason::NewlyBanned),
+        Some(DenyReason::Banned),
+    ];
     let verdict = match numbers[1] {
         ..0 => Verdict::Never,
         0 => Verdict::Admit,
         _ => Verdict::Wait(wait),
     };
-    let answer = Answer {
+    let result = ChargeResult {
         verdict,
-        obstacle: *obstacles.get(obstacle as usize)?,
+        deny_reason: *deny_reasons.get(deny_reason as usize)?,
         usage: Usage { used, reset },
         stamp,
         pending_stamp,
     };
-    Some(Reply { answer, next_wait, banned_for })
+    Some(Reply { result, next_wait, banned_for })
 }
 
 fn algorithm(limit: &Limit) -> u64 {

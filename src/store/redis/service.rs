@@ -31,8 +31,8 @@ struct Service {
     status: Arc<Status>,
     last_failure: Cell<Option<Instant>>,
     /// Why the last heartbeat failed. Its server gets no calls meanwhile.
-    unwell: RefCell<Option<(super::spec::Address, String)>>,
-    complaints: Throttle,
+    heartbeat_error: RefCell<Option<(super::spec::Address, String)>>,
+    log_throttle: Throttle,
 }
 
 /// Ends when the store has been dropped and its last calls have been answered.
@@ -47,8 +47,8 @@ pub(super) async fn run(
         router,
         status,
         last_failure: Cell::new(None),
-        unwell: RefCell::new(None),
-        complaints: Throttle::new(),
+        heartbeat_error: RefCell::new(None),
+        log_throttle: Throttle::new(),
     });
     spawn_local(service.clone().keep_discovering());
     spawn_local(service.clone().keep_up());
@@ -90,7 +90,7 @@ impl Service {
     async fn replies(&self, call: &script::Call, deadline: Instant) -> RedisResult<Vec<Reply>> {
         let node = self.router.owner(call.first_key())?;
         if let Some((_, cause)) =
-            self.unwell.borrow().as_ref().filter(|(address, _)| *address == node.address)
+            self.heartbeat_error.borrow().as_ref().filter(|(address, _)| *address == node.address)
         {
             return Err(std::io::Error::other(cause.clone()).into());
         }
@@ -105,11 +105,11 @@ impl Service {
     fn note_failure(&self, cause: &RedisError) {
         self.last_failure.set(Some(Instant::now()));
         // The first cause is the telling one: the rest only say that the breaker is open.
-        let was_up = self.status.stats.trouble().is_none() && self.status.stats.failed(cause);
+        let was_up = self.status.stats.last_error().is_none() && self.status.stats.failed(cause);
         if !was_up {
             self.status.stats.errors.increment();
         }
-        if self.complaints.allows(clock::now().steady) || was_up {
+        if self.log_throttle.allows(clock::now().steady) || was_up {
             let RedisSpec { name, on_failure, .. } = &self.router.spec;
             let on_failure = format!("{on_failure:?}").to_lowercase();
             tracing::warn!(store = name, on_failure, "Redis failed: {cause}");
@@ -122,7 +122,7 @@ impl Service {
         let is_sentinel = matches!(router.spec.mode, Mode::Sentinel { .. });
         loop {
             let is_due = is_sentinel || discovered.elapsed() >= REDISCOVER_EVERY;
-            if is_due || router.is_stale.get() || self.status.stats.trouble().is_some() {
+            if is_due || router.is_stale.get() || self.status.stats.last_error().is_some() {
                 // With the way to the data known, it does not matter that nobody can tell it.
                 if let Err(cause) = router.discover().await
                     && router.nodes().is_empty()
@@ -152,7 +152,7 @@ impl Service {
             {
                 sleep(Duration::from_millis(2)).await;
             }
-            if self.unwell.borrow().is_some()
+            if self.heartbeat_error.borrow().is_some()
                 || heard.is_none_or(|time| time.elapsed() >= HEARTBEAT_EVERY)
             {
                 heard = Some(Instant::now());
@@ -198,7 +198,7 @@ impl Service {
             .await;
         let answered =
             answered.and_then(|value| Ok(redis::from_redis_value::<(i64, u64, Vec<u8>)>(value)?));
-        self.unwell.replace(
+        self.heartbeat_error.replace(
             answered.as_ref().err().map(|error| (node.address.clone(), error.to_string())),
         );
         let (time, fingerprints, agreed) = answered.inspect_err(|error| {

@@ -116,7 +116,7 @@ fn keep_writing(file: &Weak<StateFile>) {
         std::thread::sleep(pause);
         let Some(file) = file.upgrade() else { return };
         file.write(&mut file.writer());
-        pause = if file.stats.trouble().is_some() { RETRY_EVERY } else { WRITE_EVERY };
+        pause = if file.stats.last_error().is_some() { RETRY_EVERY } else { WRITE_EVERY };
     }
 }
 

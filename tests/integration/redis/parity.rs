@@ -6,11 +6,13 @@ use jiff::tz::TimeZone;
 use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::{Config, RngSeed, TestCaseResult, TestRunner};
-use tidegate::limit::{BanTerms, Calendar, Limit, MAX_COUNT, Micros, Moment, Period, Rate, SECOND};
+use tidegate::limit::{
+    BanOptions, Calendar, Limit, MAX_COUNT, Micros, Moment, Period, Rate, SECOND,
+};
 use tidegate::store::memory::{Buckets, Retention};
 use tidegate::store::redis::script;
 use tidegate::store::redis::script::{Call, Operation};
-use tidegate::store::{Answer, Charge, Delay, KeyHash, Settlement, Terms, memory};
+use tidegate::store::{Charge, ChargeResult, Delay, KeyHash, RuleOptions, Settlement, memory};
 
 use crate::support::Redis;
 
@@ -22,7 +24,7 @@ const START: Micros = 1_806_105_600 * SECOND;
 #[derive(Clone, Debug)]
 struct Rule {
     limit: Limit,
-    terms: Terms,
+    options: RuleOptions,
 }
 
 #[derive(Clone, Debug)]
@@ -64,7 +66,7 @@ fn span(limit: &Limit) -> Micros {
 struct Taken {
     cost: u64,
     lease: u64,
-    answer: Answer,
+    result: ChargeResult,
 }
 
 /// Both stores, on one clock.
@@ -143,34 +145,34 @@ impl<'a> Twins<'a> {
         self.leases += 1;
         let lease = self.leases;
         let mut call = Call::new(Operation::Take);
-        for (index, Rule { limit, terms }) in self.rules.iter().enumerate() {
-            let given = script::charge_numbers(amount.under(limit), terms, true, lease);
+        for (index, Rule { limit, options }) in self.rules.iter().enumerate() {
+            let given = script::charge_numbers(amount.under(limit), options, true, lease);
             call = self.add(call, index, given);
         }
         let replies = script::replies(self.run(&call)).unwrap();
 
         let mut charges: Vec<_> = (self.rules.iter().zip(&self.buckets))
-            .map(|(Rule { limit, terms }, buckets)| Charge {
+            .map(|(Rule { limit, options }, buckets)| Charge {
                 is_provisional: false,
                 rule: 0,
                 plan: 0,
                 buckets,
-                terms,
+                options,
                 key: KeyHash::default(),
                 limit,
                 cost: amount.under(limit),
-                answer: Answer::default(),
+                result: ChargeResult::default(),
             })
             .collect();
         let admitted = memory::decide(&mut charges, Moment::at(self.now));
-        let lua: Vec<_> = replies.iter().map(|reply| reply.answer).collect();
-        let rust: Vec<_> = charges.iter().map(|charge| charge.answer).collect();
+        let lua: Vec<_> = replies.iter().map(|reply| reply.result).collect();
+        let rust: Vec<_> = charges.iter().map(|charge| charge.result).collect();
         prop_assert_eq!(&lua, &rust, "Lua is on the left, at {}", self.now);
 
-        self.last_wait = rust.iter().map(|answer| answer.verdict.wait()).max().unwrap();
+        self.last_wait = rust.iter().map(|result| result.verdict.wait()).max().unwrap();
         if admitted {
-            let taken = charges.iter().map(|&Charge { cost, answer, .. }| {
-                answer.obstacle.is_none().then_some(Taken { cost, lease, answer })
+            let taken = charges.iter().map(|&Charge { cost, result, .. }| {
+                result.deny_reason.is_none().then_some(Taken { cost, lease, result })
             });
             self.unsettled.push(taken.collect());
         }
@@ -183,8 +185,8 @@ impl<'a> Twins<'a> {
         }
         let request = self.unsettled.remove(which % self.unsettled.len());
         for (index, taken) in request.into_iter().enumerate() {
-            let Some(Taken { cost: taken, lease, answer }) = taken else { continue };
-            let Answer { stamp, pending_stamp, .. } = answer;
+            let Some(Taken { cost: taken, lease, result }) = taken else { continue };
+            let ChargeResult { stamp, pending_stamp, .. } = result;
             let limit = &self.rules[index].limit;
             let amount = amount.filter(|_| !matches!(limit, Limit::Concurrency { .. }));
             let owed = amount.map_or(0, |amount| amount.under(limit));
@@ -278,16 +280,16 @@ fn rule(limit: impl Strategy<Value = Limit>) -> impl Strategy<Value = Rule> {
             let twelfths = |count: u64| (span(&limit) * count / 12).max(1000);
             let is_timed = !matches!(limit, Limit::Concurrency { .. });
             let delay = delay.filter(|_| is_timed).map(twelfths);
-            let terms = Terms {
+            let options = RuleOptions {
                 dry_run,
                 reserves: reserves && is_timed,
                 delay: delay.map(|longest| Delay { longest, max_waiting: 1000 }),
                 ban: ban
                     .filter(|_| is_timed)
                     .map(twelfths)
-                    .map(|first| BanTerms { first, max: max.map(|times| first * times) }),
+                    .map(|first| BanOptions { first, max: max.map(|times| first * times) }),
             };
-            Rule { limit, terms }
+            Rule { limit, options }
         })
 }
 
