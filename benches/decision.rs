@@ -7,11 +7,10 @@ use std::time::{Duration, Instant};
 use criterion::{Criterion, SamplingMode, criterion_group, criterion_main};
 use rustix::thread::{CpuSet, sched_setaffinity};
 use tidegate::config::{Config, Flags, Source};
-use tidegate::limit::Moment;
 use tidegate::limiter::Limiter;
 use tidegate::request::RequestInfo;
 use tidegate::store::HashKey;
-use tidegate::time::clock;
+use tidegate::time::{Micros, Moment, clock};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -41,7 +40,7 @@ impl Gate {
         let (started, start) = (Instant::now(), clock::now().steady);
         for number in 0..count {
             info.client = Ipv4Addr::from_bits(black_box(key(number))).into();
-            let mut decision = self.limiter.decision(Moment::at(start + number / 16));
+            let mut decision = self.limiter.decision(Moment::at(start + Micros(number / 16)));
             decision.claim(&route, &info).expect("an address is always there");
             decision.decide_here();
             assert!(decision.admitted);

@@ -19,7 +19,7 @@ static WANTED: LazyLock<Wanted> = LazyLock::new(|| Wanted::new(&CONFIG));
 libfuzzer_sys::fuzz_target!(|line: &[u8]| {
     let Ok(record) = Record::parse(line, &WANTED) else { return };
     // Replay adds these up, and takes the rest as indices.
-    assert!(record.arrival < 1 << 62 && record.duration.unwrap_or(0).max(record.delay) <= MAX_WAIT);
+    assert!(record.arrival.0 < 1 << 62 && record.duration.unwrap_or_default().max(record.delay) <= MAX_WAIT);
     for logged in &record.rules {
         assert!(CONFIG.tree.rules[logged.rule].policy.plans.all.len() > logged.plan as usize);
     }
@@ -38,8 +38,8 @@ libfuzzer_sys::fuzz_target!(|line: &[u8]| {
         let escaped = |bytes: &[u8]| -> String {
             bytes.iter().map(|byte| format!("\\x{byte:02X}")).collect()
         };
-        let Ok(time) = jiff::Timestamp::from_microsecond(record.arrival as i64) else {
-            panic!("{} is no time", record.arrival)
+        let Ok(time) = jiff::Timestamp::from_microsecond(record.arrival.0 as i64) else {
+            panic!("{} is no time", record.arrival.0)
         };
         let written = format!(
             r#"{} - - [{}] "{method} {} HTTP/1.1" {:03} 0"#,
@@ -53,5 +53,5 @@ libfuzzer_sys::fuzz_target!(|line: &[u8]| {
 });
 
 fn info(Record { arrival, client, request, status, duration, .. }: &Record) -> String {
-    format!("{arrival} {client} {request:?} {status} {duration:?}")
+    format!("{arrival:?} {client} {request:?} {status} {duration:?}")
 }

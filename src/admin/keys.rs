@@ -12,16 +12,16 @@ use super::response::{AdminResponse, error, json_response};
 use crate::config::parse_duration;
 use crate::config::syntax::decode;
 use crate::instance::Generation;
-use crate::limit::{Micros, SECOND, Verdict, whole_seconds};
+use crate::limit::Verdict;
 use crate::limiter::{KeyAction, KeyActionError, KeyReport, NamedKey};
 use crate::rules::Rule;
-use crate::time::clock;
+use crate::time::{Micros, clock};
 
 const MAX_BODY: usize = 64 << 10;
 const BODY_TIMEOUT: Duration = Duration::from_secs(10);
 /// For a rule with no `ban` of its own.
-const DEFAULT_BAN: Micros = 3600 * SECOND;
-const LONGEST_BAN: Micros = 3660 * 86_400 * SECOND;
+const DEFAULT_BAN: Micros = Micros::from_secs(3600);
+const LONGEST_BAN: Micros = Micros::from_secs(3660 * 86_400);
 const FIELDS: [&str; 5] = ["key", "hash", "variable", "tier", "duration"];
 
 type Fields = Map<String, Value>;
@@ -83,7 +83,7 @@ async fn act(
             (StatusCode::SERVICE_UNAVAILABLE, failure.to_string())
         }
     })?;
-    if matches!(key_action, KeyAction::Ban(_)) && report.banned_for == 0 {
+    if matches!(key_action, KeyAction::Ban(_)) && report.banned_for.is_zero() {
         return Err((
             StatusCode::CONFLICT,
             "the rule holds as many bans as max_buckets allows".into(),
@@ -148,7 +148,7 @@ fn ban_length(fields: &Fields, rule: &Rule) -> Result<Micros, ApiError> {
         Some(other) => parse_duration(&other.to_string()),
     };
     length
-        .filter(|length| (1000..=LONGEST_BAN).contains(length))
+        .filter(|length| (Micros(1000)..=LONGEST_BAN).contains(length))
         .ok_or_else(|| bad(r#"`duration` is seconds, or text like "10m", up to 3660d"#))
 }
 
@@ -162,18 +162,18 @@ fn text<'f>(fields: &'f Fields, name: &str) -> Result<Option<&'f str>, ApiError>
 fn describe(rule: &Rule, KeyReport { key, plan, result, banned_for }: &KeyReport) -> Value {
     let plan = &rule.policy.plans.all[*plan as usize];
     let left = |capacity: u64| {
-        if *banned_for > 0 { 0 } else { capacity.saturating_sub(result.usage.used) }
+        if banned_for.is_zero() { capacity.saturating_sub(result.usage.used) } else { 0 }
     };
     let mut report = overview::plan(plan, clock::now());
     report["rule"] = json!(rule.name);
     report["hash"] = json!(key.to_string());
     report["used"] = json!(result.usage.used);
     report["remaining"] = json!(plan.limit.as_ref().map(|limit| left(limit.capacity())));
-    report["reset_seconds"] = json!(whole_seconds(result.usage.reset));
+    report["reset_seconds"] = json!(result.usage.reset.whole_seconds());
     report["retry_after"] = json!(
-        matches!(result.verdict, Verdict::Wait(_)).then(|| whole_seconds(result.verdict.wait()))
+        matches!(result.verdict, Verdict::Wait(_)).then(|| result.verdict.wait().whole_seconds())
     );
-    report["banned_seconds"] = json!(whole_seconds(*banned_for));
+    report["banned_seconds"] = json!(banned_for.whole_seconds());
     report
 }
 

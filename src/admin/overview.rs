@@ -6,11 +6,10 @@ use serde_json::{Map, Value, json};
 
 use super::health;
 use crate::instance::Instance;
-use crate::limit::{Moment, whole_seconds};
 use crate::limiter::RuleState;
 use crate::rules::{Plan, describe};
 use crate::telemetry::{Outcome, STATS};
-use crate::time::clock;
+use crate::time::{Micros, Moment, clock};
 
 pub fn render(instance: &Instance) -> Value {
     let (generation, now) = (instance.generation.load_full(), clock::now());
@@ -72,6 +71,6 @@ pub fn plan(Plan { label, limit }: &Plan, now: Moment) -> Value {
         "unlimited": limit.is_none(),
         "limit": announced.map(|(count, _)| count),
         "capacity": limit.as_ref().map(|limit| limit.capacity()),
-        "window_seconds": announced.and_then(|(_, window)| window).map(whole_seconds),
+        "window_seconds": announced.and_then(|(_, window)| window).map(Micros::whole_seconds),
     })
 }

@@ -6,8 +6,8 @@ use serde_json::{Value, json};
 
 use super::Error;
 use super::common::{Client, text};
-use crate::limit::SECOND;
 use crate::rules::describe;
+use crate::time::Micros;
 
 #[derive(Args)]
 pub struct OneKey {
@@ -57,7 +57,7 @@ fn rate_limit_headers(report: &Value) -> Vec<String> {
         report[name]
             .as_u64()
             .filter(|seconds| *seconds > 0)
-            .map(|seconds| describe::roughly(seconds.saturating_mul(SECOND)))
+            .map(|seconds| describe::roughly(Micros::from_secs(seconds)))
     };
     let plan = report["plan"].as_str().map(|plan| format!(" ({plan})")).unwrap_or_default();
     let usage = match report["unlimited"] == true {

@@ -3,10 +3,11 @@ use proptest::sample::{Index, select};
 
 use super::syntax::Report;
 use super::{Config, Flags, Source, load_sealed};
-use crate::limit::{Limit, SECOND};
+use crate::limit::Limit;
 use crate::request::Piece;
 use crate::rules::describe;
 use crate::testing::seeded;
+use crate::time::{Micros, SECOND};
 
 const SECRET: &str = "hunter2";
 
@@ -210,7 +211,7 @@ proptest! {
             format!("override ::1 {{ multiplier {times}.5 }}"),
         ];
         let config = sealed(&host(&format!("rate_limit {{ {} }}", directives.join(gap)))).unwrap();
-        let window = (hours * 3600 + minutes * 60) * SECOND + millis * 1000;
+        let window = (hours * 3600 + minutes * 60) * SECOND + Micros(millis * 1000);
         let expected = [limit, limit * times + limit / 2].map(|limit| Limit::FixedWindow { limit, window });
         prop_assert!(config.tree.rules[0].policy.plans.limits().eq(&expected));
     }

@@ -13,9 +13,10 @@ use ipnet::IpNet;
 
 use super::reader::{Context, closest};
 use super::syntax::{Word, decode, read_regular_file};
-use crate::limit::{MAX_COUNT, Micros, Rate, SECOND, greatest_common_divisor};
+use crate::limit::{MAX_COUNT, Rate, greatest_common_divisor};
+use crate::time::{Micros, SECOND};
 
-const MAX_DURATION: Micros = 3660 * 86_400 * SECOND;
+const MAX_DURATION: Micros = Micros::from_secs(3660 * 86_400);
 
 /// Each method that returns `None` has reported why.
 #[derive(Clone, Copy)]
@@ -100,7 +101,7 @@ impl<'a> Value<'a> {
 
     pub fn micros(self) -> Option<Micros> {
         match parse_duration(self.text()) {
-            Some(time) if (1000..=MAX_DURATION).contains(&time) => Some(time),
+            Some(time) if (Micros(1000)..=MAX_DURATION).contains(&time) => Some(time),
             Some(_) => self.error(
                 format!("{} is out of range", self.shown()),
                 "use a duration from 1ms to 3660d",
@@ -110,7 +111,7 @@ impl<'a> Value<'a> {
     }
 
     pub fn duration(self) -> Option<Duration> {
-        self.micros().map(Duration::from_micros)
+        self.micros().map(Duration::from)
     }
 
     pub fn rate(self) -> Option<WrittenRate> {
@@ -225,7 +226,8 @@ impl WrittenRate {
     pub fn rate(self) -> Option<Rate> {
         let (count, scale) = (u64::try_from(self.count).ok()?, u64::try_from(self.scale).ok()?);
         let divisor = greatest_common_divisor(count, scale);
-        let (count, period) = (count / divisor, self.period.checked_mul(scale / divisor)?);
+        let (count, period) =
+            (count / divisor, Micros(self.period.0.checked_mul(scale / divisor)?));
         Rate::new(count, period).filter(|_| count <= MAX_COUNT && period <= MAX_DURATION)
     }
 }
@@ -264,7 +266,7 @@ fn parse_decimal(text: &str) -> Option<(u64, u64)> {
 
 fn unit_length(unit: &str) -> Option<Micros> {
     Some(match unit.to_ascii_lowercase().as_str() {
-        "ms" => 1000,
+        "ms" => Micros(1000),
         "s" | "sec" | "second" | "seconds" => SECOND,
         "m" | "min" | "minute" | "minutes" => 60 * SECOND,
         "h" | "hour" | "hours" => 3600 * SECOND,
@@ -278,12 +280,12 @@ pub fn parse_duration(text: &str) -> Option<Micros> {
     let times = |number: &str, unit: Micros| {
         let (digits, scale) = parse_decimal(number)?;
         Some(
-            u64::try_from(u128::from(digits) * u128::from(unit) / u128::from(scale))
+            u64::try_from(u128::from(digits) * u128::from(unit.0) / u128::from(scale))
                 .unwrap_or(u64::MAX),
         )
     };
     if !text.contains(char::is_alphabetic) {
-        return times(text, SECOND);
+        return times(text, SECOND).map(Micros);
     }
     let (mut total, mut rest) = (0u64, text);
     while !rest.is_empty() {
@@ -293,5 +295,5 @@ pub fn parse_duration(text: &str) -> Option<Micros> {
         total = total.saturating_add(times(number, unit_length(unit)?)?);
         rest = after;
     }
-    Some(total)
+    Some(Micros(total))
 }

@@ -1,6 +1,6 @@
 //! Shuts a key out for a while, and for longer each time.
 
-use super::Micros;
+use crate::time::{Micros, SteadyTime};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct BanOptions {
@@ -11,29 +11,29 @@ pub struct BanOptions {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Ban {
-    pub until: Micros,
+    pub until: SteadyTime,
     pub length: Micros,
 }
 
 impl Ban {
-    pub fn left(&self, now: Micros) -> Micros {
-        self.until.saturating_sub(now)
+    pub fn left(&self, now: SteadyTime) -> Micros {
+        self.until.since(now)
     }
 }
 
 impl BanOptions {
     /// The ban for an offence at `now`. One that is still running is not extended.
-    pub fn after(&self, last: Ban, now: Micros) -> Ban {
+    pub fn after(&self, last: Ban, now: SteadyTime) -> Ban {
         let length = match self.max {
-            _ if last.left(now) > 0 => return last,
-            Some(max) if now < last.until + max => (last.length * 2).clamp(self.first, max),
+            _ if last.until > now => return last,
+            Some(max) if now < last.until + max => (2 * last.length).clamp(self.first, max),
             _ => self.first,
         };
         Ban { until: now + length, length }
     }
 
     /// How long after `now` the ban still matters.
-    pub fn memory(&self, ban: Ban, now: Micros) -> Micros {
-        (ban.until + self.max.unwrap_or(0)).saturating_sub(now)
+    pub fn memory(&self, ban: Ban, now: SteadyTime) -> Micros {
+        (ban.until + self.max.unwrap_or_default()).since(now)
     }
 }

@@ -4,9 +4,10 @@ use std::ops::Range;
 
 use jiff::{Timestamp, ToSpan, civil::Date, tz::TimeZone};
 
-use super::{Micros, SECOND};
+use super::Window;
+use crate::time::{Micros, SECOND, Wall, WallTime};
 
-const HOUR: Micros = 3600 * SECOND;
+const HOUR: Micros = Micros::from_secs(3600);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Period {
@@ -25,19 +26,25 @@ pub struct Calendar {
 
 impl Calendar {
     /// The period that `time` falls in.
-    pub fn period_at(&self, time: Micros) -> Range<Micros> {
+    pub fn period_at(&self, time: WallTime) -> Range<WallTime> {
         // Only a time past the year 9999 has no period.
-        self.try_period_at(time).unwrap_or(time..time.saturating_add(HOUR))
+        self.try_period_at(time).unwrap_or(time..WallTime::new(time.0.saturating_add(HOUR.0)))
     }
 
-    fn try_period_at(&self, time: Micros) -> Option<Range<Micros>> {
-        let instant = Timestamp::from_microsecond(time.try_into().ok()?).ok()?;
+    /// When the period ends in which `window` was opened.
+    pub(super) fn end_of(&self, window: &Window<Wall>) -> WallTime {
+        self.period_at(window.opened()).end
+    }
+
+    fn try_period_at(&self, time: WallTime) -> Option<Range<WallTime>> {
+        let instant = Timestamp::from_microsecond(time.0.try_into().ok()?).ok()?;
         let local = self.zone.to_datetime(instant);
         let today = local.date();
         let (first, length) = match self.period {
             Period::Hour => {
                 let seconds = local.minute() as u64 * 60 + local.second() as u64;
-                let start = time.saturating_sub(seconds * SECOND + time % SECOND);
+                let start =
+                    WallTime::new(time.0.saturating_sub(seconds * SECOND.0 + time.0 % SECOND.0));
                 return Some(start..start + HOUR);
             }
             Period::Day => (today, 1.day()),
@@ -56,8 +63,8 @@ impl Calendar {
         Some(period.end..self.midnight(next.checked_add(length).ok()?)?)
     }
 
-    fn midnight(&self, date: Date) -> Option<Micros> {
+    fn midnight(&self, date: Date) -> Option<WallTime> {
         let instant = self.zone.to_timestamp(date.into()).ok()?;
-        Some(instant.as_microsecond().try_into().unwrap_or(0))
+        Some(WallTime::new(instant.as_microsecond().try_into().unwrap_or(0)))
     }
 }

@@ -8,17 +8,13 @@ mod sliding_window;
 mod token_bucket;
 mod window;
 
+use crate::time::{Micros, Moment, SECOND, Steady, Time, Wall};
 pub use ban::{Ban, BanOptions};
 pub use calendar::{Calendar, Period};
 use sliding_window::SlidingLog;
 use token_bucket::TokenBucket;
 pub use token_bucket::{Rate, greatest_common_divisor};
 pub use window::Window;
-
-/// A length of time, or a time since the Unix epoch.
-pub type Micros = u64;
-
-pub const SECOND: Micros = 1_000_000;
 
 /// The largest count, capacity or cost. Sums of such numbers stay exact in a double.
 pub const MAX_COUNT: u64 = 1_000_000_000_000;
@@ -27,21 +23,7 @@ pub const MAX_COUNT: u64 = 1_000_000_000_000;
 const MAX_USED: u64 = 1000 * MAX_COUNT;
 
 /// Longer waits are reported as this one: a hundred years.
-pub const MAX_WAIT: Micros = 100 * 365 * 86_400 * SECOND;
-
-/// One instant on two clocks. Only calendars follow the wall clock, which can be stepped.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Moment {
-    pub steady: Micros,
-    pub wall: Micros,
-}
-
-impl Moment {
-    /// A moment at which both clocks agree.
-    pub const fn at(time: Micros) -> Self {
-        Self { steady: time, wall: time }
-    }
-}
+pub const MAX_WAIT: Micros = Micros::from_secs(100 * 365 * 86_400);
 
 /// An algorithm with its numbers.
 #[derive(Clone, Debug, PartialEq)]
@@ -60,7 +42,8 @@ pub enum Bucket {
     Unused,
     Tokens(TokenBucket),
     Log(Box<SlidingLog>),
-    Window(Window),
+    Window(Window<Steady>),
+    Quota(Window<Wall>),
     Slots(u64),
     Ban(Ban),
 }
@@ -75,6 +58,10 @@ pub enum Verdict {
     /// It is more than the bucket can hold.
     Never,
 }
+
+/// Finds a charge in its bucket again, to refund it. The default belongs to no charge.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Stamp(pub u64);
 
 /// How much of a bucket is in use.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -94,7 +81,7 @@ impl Bucket {
 impl Verdict {
     /// Zero unless it says to wait.
     pub fn wait(self) -> Micros {
-        if let Self::Wait(wait) = self { wait } else { 0 }
+        if let Self::Wait(wait) = self { wait } else { Micros::ZERO }
     }
 }
 
@@ -129,15 +116,10 @@ impl Limit {
             }
             Self::Quota { limit, calendar } => {
                 let period = calendar.period_at(now.wall);
-                (*limit, Some(period.end - period.start))
+                (*limit, Some(period.end.since(period.start)))
             }
             Self::Concurrency { limit } => (*limit, None),
         }
-    }
-
-    /// The clock that this limit runs on.
-    pub fn time(&self, now: Moment) -> Micros {
-        if matches!(self, Self::Quota { .. }) { now.wall } else { now.steady }
     }
 
     #[inline(always)]
@@ -145,19 +127,23 @@ impl Limit {
         let Some(room) = self.capacity().checked_sub(cost) else {
             return Verdict::Never;
         };
-        match self.time_until_used_is(room, bucket, self.time(now)) {
-            0 => Verdict::Admit,
+        match self.time_until_used_is(room, bucket, now) {
+            Micros::ZERO => Verdict::Admit,
             wait => Verdict::Wait(wait),
         }
     }
 
+    /// How much of `bucket` is in use at `now`.
     #[inline]
     pub fn usage(&self, bucket: &Bucket, now: Moment) -> Usage {
-        let now = self.time(now);
+        let Moment { steady, wall } = now;
         let used = match (self, bucket) {
-            (Self::TokenBucket { rate, .. }, Bucket::Tokens(tokens)) => tokens.used(rate, now),
-            (Self::SlidingWindow { window, .. }, Bucket::Log(log)) => log.used(*window, now),
-            (_, Bucket::Window(window)) => window.used(self.window_end(window), now),
+            (Self::TokenBucket { rate, .. }, Bucket::Tokens(tokens)) => tokens.used(rate, steady),
+            (Self::SlidingWindow { window, .. }, Bucket::Log(log)) => log.used(*window, steady),
+            (Self::FixedWindow { window, .. }, Bucket::Window(it)) => {
+                it.used(it.opened() + *window, steady)
+            }
+            (Self::Quota { calendar, .. }, Bucket::Quota(it)) => it.used(calendar.end_of(it), wall),
             (_, Bucket::Slots(held)) => *held,
             _ => 0,
         };
@@ -166,24 +152,26 @@ impl Limit {
 
     /// Charges `cost`, into debt if need be, for a request that goes ahead after `delay`.
     /// Returns the stamp by which [`Limit::refund`] finds the charge again.
-    pub fn take(&self, bucket: &mut Bucket, cost: u64, now: Moment, delay: Micros) -> Micros {
-        let time = self.time(now);
+    pub fn take(&self, bucket: &mut Bucket, cost: u64, now: Moment, delay: Micros) -> Stamp {
         match (self, &mut *bucket) {
             (Self::TokenBucket { rate, .. }, Bucket::Tokens(tokens)) => {
-                tokens.take(rate, cost, time)
+                Stamp(tokens.take(rate, cost, now.steady).0)
             }
             (Self::SlidingWindow { limit, window }, Bucket::Log(log)) => {
-                log.take(*limit, *window, cost, time, delay)
+                log.take(*limit, *window, cost, now.steady, delay)
             }
-            (Self::FixedWindow { .. } | Self::Quota { .. }, Bucket::Window(window)) => {
-                window.take(self.window_end(window), cost, time, delay)
+            (Self::FixedWindow { window, .. }, Bucket::Window(it)) => {
+                it.take(it.opened() + *window, cost, now.steady, delay)
+            }
+            (Self::Quota { calendar, .. }, Bucket::Quota(it)) => {
+                it.take(calendar.end_of(it), cost, now.wall, delay)
             }
             (Self::Concurrency { .. }, Bucket::Slots(held)) => {
                 *held = add(*held, cost);
-                time
+                Stamp(now.steady.0)
             }
             _ => {
-                *bucket = self.empty_bucket(time);
+                *bucket = self.empty_bucket(now);
                 self.take(bucket, cost, now, delay)
             }
         }
@@ -197,61 +185,55 @@ impl Limit {
         cost: u64,
         now: Moment,
         delay: Micros,
-    ) -> (Micros, Usage) {
+    ) -> (Stamp, Usage) {
         if let (Self::TokenBucket { rate, .. }, Bucket::Tokens(tokens)) = (self, &mut *bucket) {
             let full_at = tokens.take(rate, cost, now.steady);
-            return (full_at, Usage { used: tokens.last_used(), reset: full_at - now.steady });
+            let usage = Usage { used: tokens.last_used(), reset: full_at.since(now.steady) };
+            return (Stamp(full_at.0), usage);
         }
         (self.take(bucket, cost, now, delay), self.usage(bucket, now))
     }
 
     /// Gives back part of the charge made at `stamp`, unless its window has passed.
-    pub fn refund(&self, bucket: &mut Bucket, amount: u64, stamp: Micros, now: Moment) {
+    pub fn refund(&self, bucket: &mut Bucket, amount: u64, stamp: Stamp, now: Moment) {
         match (self, bucket) {
             (Self::TokenBucket { rate, .. }, Bucket::Tokens(tokens)) => {
-                tokens.refund(rate, amount, stamp, now.steady);
+                tokens.refund(rate, amount, Time::new(stamp.0), now.steady);
             }
             (_, Bucket::Log(log)) => log.refund(amount, stamp),
             (_, Bucket::Window(window)) => window.refund(amount, stamp),
+            (_, Bucket::Quota(window)) => window.refund(amount, stamp),
             (_, Bucket::Slots(held)) => *held = held.saturating_sub(amount),
             _ => {}
         }
     }
 
-    fn empty_bucket(&self, now: Micros) -> Bucket {
+    fn empty_bucket(&self, now: Moment) -> Bucket {
         match self {
-            Self::TokenBucket { .. } => Bucket::Tokens(TokenBucket::new(0, now)),
+            Self::TokenBucket { .. } => Bucket::Tokens(TokenBucket::new(0, now.steady)),
             Self::SlidingWindow { .. } => Bucket::Log(Box::default()),
-            Self::FixedWindow { .. } | Self::Quota { .. } => Bucket::Window(Window::new(0, now)),
+            Self::FixedWindow { .. } => Bucket::Window(Window::new(0, now.steady)),
+            Self::Quota { .. } => Bucket::Quota(Window::new(0, now.wall)),
             Self::Concurrency { .. } => Bucket::Slots(0),
         }
     }
 
     #[inline(always)]
-    fn time_until_used_is(&self, most: u64, bucket: &Bucket, now: Micros) -> Micros {
+    fn time_until_used_is(&self, most: u64, bucket: &Bucket, now: Moment) -> Micros {
+        let Moment { steady, wall } = now;
         match (self, bucket) {
-            (Self::TokenBucket { rate, .. }, Bucket::Tokens(tokens)) => {
-                tokens.wait(rate, most, now)
+            (Self::TokenBucket { rate, .. }, Bucket::Tokens(it)) => it.wait(rate, most, steady),
+            (Self::SlidingWindow { window, .. }, Bucket::Log(it)) => it.wait(*window, most, steady),
+            (Self::FixedWindow { window, .. }, Bucket::Window(it)) => {
+                it.wait(it.opened() + *window, most, steady)
             }
-            (Self::SlidingWindow { window, .. }, Bucket::Log(log)) => log.wait(*window, most, now),
-            (_, Bucket::Window(window)) => window.wait(self.window_end(window), most, now),
+            (Self::Quota { calendar, .. }, Bucket::Quota(it)) => {
+                it.wait(calendar.end_of(it), most, wall)
+            }
             (_, Bucket::Slots(held)) if *held > most => SECOND,
-            _ => 0,
+            _ => Micros::ZERO,
         }
     }
-
-    fn window_end(&self, window: &Window) -> Micros {
-        match self {
-            Self::FixedWindow { window: length, .. } => window.opened() + length,
-            Self::Quota { calendar, .. } => calendar.period_at(window.opened()).end,
-            _ => 0,
-        }
-    }
-}
-
-/// Whole seconds, rounded up.
-pub fn whole_seconds(time: Micros) -> u64 {
-    time.div_ceil(SECOND)
 }
 
 fn add(used: u64, cost: u64) -> u64 {

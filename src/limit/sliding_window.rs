@@ -2,7 +2,8 @@
 
 use std::collections::VecDeque;
 
-use super::{Micros, add};
+use super::{Stamp, add};
+use crate::time::{Micros, SteadyTime};
 
 /// Up to this limit every charge keeps its own time.
 const EXACT_UP_TO: u64 = 128;
@@ -20,32 +21,32 @@ pub struct SlidingLog {
 /// The charges made from `first` to `last`. They leave the window together, with the last.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct Entry {
-    first: Micros,
-    last: Micros,
+    first: SteadyTime,
+    last: SteadyTime,
     count: u64,
 }
 
 impl SlidingLog {
-    pub(super) fn used(&self, window: Micros, now: Micros) -> u64 {
+    pub(super) fn used(&self, window: Micros, now: SteadyTime) -> u64 {
         let expired = self.entries.iter().take_while(|entry| entry.last + window <= now);
         self.total - expired.map(|entry| entry.count).sum::<u64>()
     }
 
     /// The time until at most `most` is in use.
-    pub(super) fn wait(&self, window: Micros, most: u64, now: Micros) -> Micros {
-        let leaves = |entry: &Entry| (entry.last + window).saturating_sub(now);
+    pub(super) fn wait(&self, window: Micros, most: u64, now: SteadyTime) -> Micros {
+        let leaves = |entry: &Entry| (entry.last + window).since(now);
         if self.total <= most {
-            return 0;
+            return Micros::ZERO;
         }
         if most == 0 {
-            return self.entries.back().map_or(0, leaves);
+            return self.entries.back().map_or(Micros::ZERO, leaves);
         }
         let mut left = self.total;
         let last_to_go = self.entries.iter().find(|entry| {
             left -= entry.count;
             left <= most
         });
-        last_to_go.map_or(0, leaves)
+        last_to_go.map_or(Micros::ZERO, leaves)
     }
 
     pub(super) fn take(
@@ -53,20 +54,20 @@ impl SlidingLog {
         limit: u64,
         window: Micros,
         cost: u64,
-        now: Micros,
+        now: SteadyTime,
         delay: Micros,
-    ) -> Micros {
+    ) -> Stamp {
         while let Some(expired) = self.entries.pop_front_if(|entry| entry.last + window <= now) {
             self.total -= expired.count;
         }
         let cost = add(self.total, cost) - self.total;
         self.total += cost;
 
-        let at = self.entries.back().map_or(0, |newest| newest.last).max(now + delay);
-        let slice = if limit > EXACT_UP_TO { window / SLICES } else { 0 };
+        let at = self.entries.back().map_or(now, |newest| newest.last).max(now + delay);
+        let slice = if limit > EXACT_UP_TO { window.0 / SLICES } else { 0 };
         let full = self.entries.len() >= MAX_ENTRIES;
         match self.entries.back_mut() {
-            Some(newest) if full || at == newest.last || at - newest.first <= slice => {
+            Some(newest) if full || at == newest.last || at.since(newest.first).0 <= slice => {
                 newest.last = at;
                 newest.count += cost;
             }
@@ -76,12 +77,12 @@ impl SlidingLog {
                 self.entries.push_back(Entry { first: at, last: at, count: cost });
             }
         }
-        at
+        Stamp(at.0)
     }
 
-    pub(super) fn refund(&mut self, amount: u64, stamp: Micros) {
-        let index = self.entries.partition_point(|entry| entry.last < stamp);
-        let Some(entry) = self.entries.get_mut(index).filter(|entry| entry.first <= stamp) else {
+    pub(super) fn refund(&mut self, amount: u64, Stamp(stamp): Stamp) {
+        let index = self.entries.partition_point(|entry| entry.last.0 < stamp);
+        let Some(entry) = self.entries.get_mut(index).filter(|entry| entry.first.0 <= stamp) else {
             return;
         };
         let amount = amount.min(entry.count);
@@ -96,13 +97,13 @@ impl SlidingLog {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::limit::SECOND;
+    use crate::time::SECOND;
 
     #[test]
     fn a_limit_of_a_million_keeps_a_short_log() {
         let mut log = SlidingLog::default();
         for step in 1..300_000 {
-            log.take(1_000_000, 60 * SECOND, 1, step * 500, 0);
+            log.take(1_000_000, 60 * SECOND, 1, SteadyTime::new(step * 500), Micros::ZERO);
             assert!(log.entries.len() <= SLICES as usize + 2);
         }
     }
@@ -111,9 +112,9 @@ mod tests {
     fn debt_cannot_grow_the_log_without_bound() {
         let mut log = SlidingLog::default();
         for step in 0..1000 {
-            log.take(5, 60 * SECOND, 1, step, 0);
+            log.take(5, 60 * SECOND, 1, SteadyTime::new(step), Micros::ZERO);
         }
         assert_eq!(log.entries.len(), MAX_ENTRIES);
-        assert_eq!(log.used(60 * SECOND, 1000), 1000);
+        assert_eq!(log.used(60 * SECOND, SteadyTime::new(1000)), 1000);
     }
 }

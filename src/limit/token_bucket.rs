@@ -1,6 +1,7 @@
 //! A bucket that starts full and refills continuously.
 
-use super::{MAX_WAIT, Micros, add};
+use super::{MAX_WAIT, add};
+use crate::time::{Micros, SteadyTime};
 
 /// So many tokens in so much time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -9,18 +10,18 @@ pub struct Rate {
     period: Micros,
     /// `count / period` in lowest terms, which keeps the arithmetic small.
     tokens: u32,
-    micros: Micros,
+    micros: u64,
 }
 
 impl Rate {
     /// `None` if either is zero, or the ratio is too fine to keep exactly.
     pub fn new(count: u64, period: Micros) -> Option<Self> {
-        if count == 0 || period == 0 {
+        if count == 0 || period.is_zero() {
             return None;
         }
-        let divisor = greatest_common_divisor(count, period);
+        let divisor = greatest_common_divisor(count, period.0);
         let tokens = u32::try_from(count / divisor).ok()?;
-        Some(Self { count, period, tokens, micros: period / divisor })
+        Some(Self { count, period, tokens, micros: period.0 / divisor })
     }
 
     pub fn count(&self) -> u64 {
@@ -32,7 +33,7 @@ impl Rate {
     }
 
     /// So many tokens in so many microseconds.
-    pub fn in_lowest_terms(&self) -> (u64, Micros) {
+    pub fn in_lowest_terms(&self) -> (u64, u64) {
         (self.tokens.into(), self.micros)
     }
 
@@ -47,9 +48,9 @@ impl Rate {
         let time = match u64::try_from(ticks) {
             Ok(ticks) if self.tokens == 1 => ticks,
             Ok(ticks) => ticks.div_ceil(self.tokens.into()),
-            Err(_) => u64::try_from(ticks.div_ceil(self.tokens.into())).unwrap_or(MAX_WAIT),
+            Err(_) => u64::try_from(ticks.div_ceil(self.tokens.into())).unwrap_or(u64::MAX),
         };
-        time.min(MAX_WAIT)
+        Micros(time).min(MAX_WAIT)
     }
 }
 
@@ -62,16 +63,16 @@ pub struct TokenBucket {
     /// Ticks of refill earned before `since`: less than one microsecond's worth.
     carried: u32,
     used: u64,
-    since: Micros,
+    since: SteadyTime,
 }
 
 impl TokenBucket {
-    pub(super) fn new(used: u64, now: Micros) -> Self {
+    pub(super) fn new(used: u64, now: SteadyTime) -> Self {
         Self { used, since: now, carried: 0 }
     }
 
     #[inline(always)]
-    pub(super) fn used(&self, rate: &Rate, now: Micros) -> u64 {
+    pub(super) fn used(&self, rate: &Rate, now: SteadyTime) -> u64 {
         self.refilled(rate, now).used
     }
 
@@ -82,20 +83,20 @@ impl TokenBucket {
 
     /// The time until at most `most` tokens are in use.
     #[inline(always)]
-    pub(super) fn wait(&self, rate: &Rate, most: u64, now: Micros) -> Micros {
+    pub(super) fn wait(&self, rate: &Rate, most: u64, now: SteadyTime) -> Micros {
         if self.used <= most {
-            return 0;
+            return Micros::ZERO;
         }
         let owed = u128::from(self.used - most) * u128::from(rate.micros);
         match owed.saturating_sub(self.earned(rate, now)) {
-            0 => 0,
+            0 => Micros::ZERO,
             missing => rate.time_for_ticks(missing),
         }
     }
 
     /// Returns when the bucket would be full again if nothing more were taken.
     #[inline(always)]
-    pub(super) fn take(&mut self, rate: &Rate, cost: u64, now: Micros) -> Micros {
+    pub(super) fn take(&mut self, rate: &Rate, cost: u64, now: SteadyTime) -> SteadyTime {
         *self = self.refilled(rate, now);
         self.used = add(self.used, cost);
         now + self.wait(rate, 0, now)
@@ -103,21 +104,27 @@ impl TokenBucket {
 
     /// `full_at` is what `take` returned. Tokens that may have come back by themselves since then
     /// are not given a second time, or slow requests could save up more than the bucket holds.
-    pub(super) fn refund(&mut self, rate: &Rate, amount: u64, full_at: Micros, now: Micros) {
-        let ticks = u128::from(full_at.saturating_sub(now)) * u128::from(rate.tokens);
+    pub(super) fn refund(
+        &mut self,
+        rate: &Rate,
+        amount: u64,
+        full_at: SteadyTime,
+        now: SteadyTime,
+    ) {
+        let ticks = u128::from(full_at.since(now).0) * u128::from(rate.tokens);
         let outstanding = u64::try_from(ticks.div_ceil(rate.micros.into())).unwrap_or(u64::MAX);
         *self = self.refilled(rate, now);
         self.used = self.used.saturating_sub(amount.min(outstanding));
     }
 
-    fn earned(&self, rate: &Rate, now: Micros) -> u128 {
-        let elapsed = now.saturating_sub(self.since);
+    fn earned(&self, rate: &Rate, now: SteadyTime) -> u128 {
+        let elapsed = now.since(self.since).0;
         u128::from(elapsed) * u128::from(rate.tokens)
             + u128::from(self.carried.min(rate.tokens - 1))
     }
 
     #[inline(always)]
-    fn refilled(&self, rate: &Rate, now: Micros) -> Self {
+    fn refilled(&self, rate: &Rate, now: SteadyTime) -> Self {
         // Threads read the clock before they queue for a bucket, so `now` can lag a little.
         let now = now.max(self.since);
         let earned = self.earned(rate, now);
@@ -133,7 +140,7 @@ impl TokenBucket {
         let tokens = u64::from(rate.tokens);
         Self {
             used: self.used - whole,
-            since: now - part / tokens,
+            since: SteadyTime::new(now.0 - part / tokens),
             carried: (part % tokens) as u32,
         }
     }
@@ -151,7 +158,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::limit::{Bucket, Limit, Moment, SECOND, Verdict, whole_seconds};
+    use crate::limit::{Bucket, Limit, Verdict};
     use crate::testing::seeded;
 
     /// The textbook bucket: a level, in tokens times the period, topped up at every step.
@@ -165,7 +172,8 @@ mod tests {
 
     impl Model {
         fn pass(&mut self, time: Micros) {
-            self.level = (self.level + self.count * time as u128).min(self.capacity * self.period);
+            self.level =
+                (self.level + self.count * time.0 as u128).min(self.capacity * self.period);
         }
 
         fn admits_after(&self, time: Micros, cost: u64) -> bool {
@@ -181,35 +189,35 @@ mod tests {
         #[test]
         fn verdicts_remaining_and_retry_after_match_a_naive_model(
             count in prop_oneof![1..12u64, 1..5_000_000u64],
-            period in prop_oneof![Just(SECOND), Just(60 * SECOND), 1..86_400 * SECOND],
+            period in prop_oneof![Just(SECOND.0), Just(60 * SECOND.0), 1..86_400 * SECOND.0],
             capacity in 1..12u64,
             steps in prop::collection::vec((0..5u64, 1..5u64, 1..4u64), 1..120),
         ) {
-            let limit = Limit::TokenBucket { rate: Rate::new(count, period).unwrap(), capacity };
+            let limit = Limit::TokenBucket { rate: Rate::new(count, Micros(period)).unwrap(), capacity };
             let mut model = Model {
                 level: capacity as u128 * period as u128,
                 count: count.into(),
                 period: period.into(),
                 capacity: capacity.into(),
             };
-            let (mut bucket, mut time) = (Bucket::Unused, 1_800_000_000 * SECOND);
+            let (mut bucket, mut time) = (Bucket::Unused, SteadyTime::new(1_800_000_000 * SECOND.0));
             for (times, over, cost) in steps {
                 // Fractions of a token's time land on and around the boundaries.
-                let step = period * times / (count * over);
-                time += step;
+                let step = Micros(period * times / (count * over));
+                time = time + step;
                 model.pass(step);
                 let now = Moment::at(time);
                 match limit.verdict(&bucket, cost, now) {
                     Verdict::Admit => {
-                        prop_assert!(model.admits_after(0, cost));
+                        prop_assert!(model.admits_after(Micros::ZERO, cost));
                         model.level -= cost as u128 * model.period;
-                        let (_, usage) = limit.admit(&mut bucket, cost, now, 0);
+                        let (_, usage) = limit.admit(&mut bucket, cost, now, Micros::ZERO);
                         prop_assert_eq!(usage, limit.usage(&bucket, now));
                     }
                     Verdict::Wait(wait) => {
                         prop_assert!(model.admits_after(wait, cost));
-                        prop_assert!(!model.admits_after(wait - 1, cost));
-                        let retry_after = whole_seconds(wait);
+                        prop_assert!(!model.admits_after(Micros(wait.0 - 1), cost));
+                        let retry_after = wait.whole_seconds();
                         prop_assert!(model.admits_after(retry_after * SECOND, cost));
                         prop_assert!(!model.admits_after((retry_after - 1) * SECOND, cost));
                     }
@@ -218,7 +226,7 @@ mod tests {
                 let usage = limit.usage(&bucket, now);
                 prop_assert_eq!((capacity - usage.used) as u128, model.level / model.period);
                 prop_assert!(model.admits_after(usage.reset, capacity));
-                prop_assert!(usage.reset == 0 || !model.admits_after(usage.reset - 1, capacity));
+                prop_assert!(usage.reset.is_zero() || !model.admits_after(Micros(usage.reset.0 - 1), capacity));
             }
         }
     }
@@ -226,8 +234,8 @@ mod tests {
     #[test]
     fn a_clock_that_lags_gives_no_tokens() {
         let rate = Rate::new(1, SECOND).unwrap();
-        let mut bucket = TokenBucket::new(1, 10 * SECOND);
-        bucket.take(&rate, 1, 5 * SECOND);
-        assert_eq!(bucket.used(&rate, 10 * SECOND), 2);
+        let mut bucket = TokenBucket::new(1, SteadyTime::new(10_000_000));
+        bucket.take(&rate, 1, SteadyTime::new(5_000_000));
+        assert_eq!(bucket.used(&rate, SteadyTime::new(10_000_000)), 2);
     }
 }

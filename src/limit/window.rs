@@ -1,22 +1,23 @@
 //! A count that starts again when its window ends: fixed windows and calendar quotas.
 
-use super::{Micros, add};
+use super::{Stamp, add};
+use crate::time::{Micros, Time};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(C, packed(4))]
-pub struct Window {
+pub struct Window<Clock: Copy> {
     /// Delayed requests opened this window ahead of time, so newcomers wait behind them.
     queued: bool,
     used: u64,
-    opened: Micros,
+    opened: Time<Clock>,
 }
 
-impl Window {
-    pub fn new(used: u64, opened: Micros) -> Self {
+impl<Clock: Copy + Ord> Window<Clock> {
+    pub fn new(used: u64, opened: Time<Clock>) -> Self {
         Self { used, opened, queued: false }
     }
 
-    pub fn opened(&self) -> Micros {
+    pub fn opened(&self) -> Time<Clock> {
         self.opened
     }
 
@@ -24,31 +25,37 @@ impl Window {
         self.used
     }
 
-    pub(super) fn used(&self, end: Micros, now: Micros) -> u64 {
+    pub(super) fn used(&self, end: Time<Clock>, now: Time<Clock>) -> u64 {
         if now < end { self.used } else { 0 }
     }
 
     /// The time until at most `most` is in use.
-    pub(super) fn wait(&self, end: Micros, most: u64, now: Micros) -> Micros {
+    pub(super) fn wait(&self, end: Time<Clock>, most: u64, now: Time<Clock>) -> Micros {
         if self.used(end, now) > most {
-            end - now
+            end.since(now)
         } else if self.queued {
-            self.opened.saturating_sub(now)
+            self.opened.since(now)
         } else {
-            0
+            Micros::ZERO
         }
     }
 
-    pub(super) fn take(&mut self, end: Micros, cost: u64, now: Micros, delay: Micros) -> Micros {
+    pub(super) fn take(
+        &mut self,
+        end: Time<Clock>,
+        cost: u64,
+        now: Time<Clock>,
+        delay: Micros,
+    ) -> Stamp {
         if now + delay >= end {
-            *self = Self { used: 0, opened: now + delay, queued: delay > 0 };
+            *self = Self { used: 0, opened: now + delay, queued: !delay.is_zero() };
         }
         self.used = add(self.used, cost);
-        self.opened
+        Stamp(self.opened.0)
     }
 
-    pub(super) fn refund(&mut self, amount: u64, stamp: Micros) {
-        if stamp == self.opened {
+    pub(super) fn refund(&mut self, amount: u64, stamp: Stamp) {
+        if stamp == Stamp(self.opened.0) {
             self.used = self.used.saturating_sub(amount);
         }
     }

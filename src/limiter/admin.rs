@@ -6,14 +6,14 @@ use ipnet::IpNet;
 use tokio::time::{Instant, timeout_at};
 
 use super::{Limiter, RuleState};
-use crate::limit::{Bucket, Limit, Micros, Verdict};
+use crate::limit::{Bucket, Limit, Verdict};
 use crate::request::caller::{ANONYMOUS, Callers};
 use crate::request::{Value, Variable};
 use crate::rules::{Key, Part, Plans, describe};
 use crate::store::redis::script::{Call, Operation, Reply};
 use crate::store::redis::{OnFailure, Redis, script};
 use crate::store::{ChargeResult, KeyHash, RuleOptions};
-use crate::time::clock;
+use crate::time::{Micros, clock};
 
 /// A key as an operator names it.
 pub enum NamedKey {
@@ -198,16 +198,17 @@ impl RuleState {
         match key_action {
             KeyAction::Lookup => {}
             KeyAction::Ban(length) => buckets.copy_ban(key, length, now),
-            KeyAction::Unban | KeyAction::Reset => buckets.copy_ban(key, 0, now),
+            KeyAction::Unban | KeyAction::Reset => buckets.copy_ban(key, Micros::ZERO, now),
         }
         if matches!(key_action, KeyAction::Reset) && !self.rule().policy.holds_slots() {
-            buckets.registry.restore(key, Bucket::Unused, 0, now);
+            buckets.registry.restore(key, Bucket::Unused, Micros::ZERO, now);
         }
         let (verdict, usage) = buckets.registry.read(key, now, |bucket, _| {
             (limit.verdict(bucket, self.usual_cost(), now), limit.usage(bucket, now))
         });
         let banned_for = buckets.ban_left(key, now);
-        let verdict = if banned_for > 0 { verdict.max(Verdict::Wait(banned_for)) } else { verdict };
+        let verdict =
+            if !banned_for.is_zero() { verdict.max(Verdict::Wait(banned_for)) } else { verdict };
         (ChargeResult { verdict, usage, ..ChargeResult::default() }, banned_for)
     }
 
@@ -226,7 +227,7 @@ impl RuleState {
         };
         match key_action {
             KeyAction::Lookup => {}
-            KeyAction::Ban(length) => drop(run(Operation::Ban, [length, 0, 0, 0, 0, 0]).await?),
+            KeyAction::Ban(length) => drop(run(Operation::Ban, [length.0, 0, 0, 0, 0, 0]).await?),
             KeyAction::Unban => drop(run(Operation::Ban, [0; 6]).await?),
             KeyAction::Reset => drop(run(Operation::Reset, [0; 6]).await?),
         }

@@ -1,18 +1,18 @@
 //! What every rule that applies said of one request.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use smallvec::SmallVec;
 
 use super::{Limiter, Permit, RuleState};
-use crate::limit::{Micros, Moment, Verdict, whole_seconds};
+use crate::limit::Verdict;
 use crate::request::path::Interpretation;
 use crate::request::{BadRequest, RequestInfo};
 use crate::routing::Route;
 use crate::rules::Rule;
 use crate::store::{Charge, DenyReason, memory};
 use crate::telemetry::Outcome;
+use crate::time::{Micros, Moment};
 
 pub struct Decision<'l> {
     pub(super) limiter: &'l Limiter,
@@ -56,9 +56,9 @@ impl<'l> Decision<'l> {
         }
     }
 
-    pub(super) fn delay(&self) -> Option<Duration> {
+    pub(super) fn delay(&self) -> Option<Micros> {
         let waiting = self.charges.iter().filter(|charge| charge.waits());
-        waiting.map(|charge| Duration::from_micros(charge.result.verdict.wait())).max()
+        waiting.map(|charge| charge.result.verdict.wait()).max()
     }
 
     pub(super) fn state(&self, charge: &Charge) -> &'l Arc<RuleState> {
@@ -86,7 +86,7 @@ impl<'l> Decision<'l> {
     }
 
     pub(super) fn retry_after(&self, charge: &Charge) -> Option<u64> {
-        self.wait(charge).map(|wait| whole_seconds(wait).max(1))
+        self.wait(charge).map(|wait| wait.whole_seconds().max(1))
     }
 
     /// `None` for a rule that would have admitted a request which another refused.
@@ -143,7 +143,7 @@ impl<'l> Decision<'l> {
         let (rule, state) = (&self.rule(charge).name, self.state(charge));
         let key = || self.shown_key(charge, info);
         match deny_reason {
-            _ if charge.options.dry_run && state.dry_run_notes.allows(self.now.steady) => {
+            _ if charge.options.dry_run && state.dry_run_notes.allows() => {
                 tracing::info!(
                     rule,
                     key = key(),
@@ -158,7 +158,7 @@ impl<'l> Decision<'l> {
             DenyReason::NewlyBanned => {
                 tracing::info!(rule, key = key(), seconds = self.retry_after(charge), "key banned")
             }
-            DenyReason::RegistryFull if state.full_warnings.allows(self.now.steady) => {
+            DenyReason::RegistryFull if state.full_warnings.allows() => {
                 tracing::warn!(
                     rule,
                     max_buckets = state.buckets.registry.max_buckets(),

@@ -1,20 +1,19 @@
 //! A decision in a form that outlives the request, for the access log.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use serde_json::{Value, json};
 
 use super::Decision;
 use super::settlement_log::{Settled, SettlementLog};
-use crate::limit::Micros;
 use crate::store::KeyHash;
 use crate::telemetry::Outcome;
+use crate::time::{Micros, SteadyTime};
 
 pub struct DecisionLog {
     pub charges: Vec<LoggedCharge>,
     /// How long the request was to be held.
-    pub delay: Option<Duration>,
+    pub delay: Option<Micros>,
     refused_by: Option<usize>,
     settlement_log: Option<Arc<SettlementLog>>,
 }
@@ -52,8 +51,7 @@ impl DecisionLog {
 }
 
 impl LoggedCharge {
-    /// `arrival` is on the steady clock.
-    pub fn to_json(&self, arrival: Micros) -> Value {
+    pub fn to_json(&self, arrival: SteadyTime) -> Value {
         let mut entry = json!({
             "name": self.rule,
             "key": self.key.to_string(),
@@ -65,7 +63,7 @@ impl LoggedCharge {
         }
         if let Some(Settled { owed, at, has_response, .. }) = self.settled {
             entry["settled"] = owed.into();
-            entry["settled_after"] = (at.saturating_sub(arrival) as f64 / 1e6).into();
+            entry["settled_after"] = (at.since(arrival).0 as f64 / 1e6).into();
             if !has_response {
                 entry["unanswered"] = true.into();
             }

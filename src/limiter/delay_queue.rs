@@ -7,9 +7,8 @@ use std::time::Duration;
 
 use tokio::sync::Notify;
 
-use crate::limit::Micros;
 use crate::store::KeyHash;
-use crate::time::clock;
+use crate::time::{Micros, SteadyTime, clock};
 
 /// The requests that wait under one rule, which `max_waiting` bounds.
 #[derive(Default)]
@@ -21,8 +20,8 @@ pub struct Waiter {
 }
 
 impl DelayQueue {
-    pub fn join(&self, key: KeyHash, at: Micros) -> Arc<Waiter> {
-        let turn = Arc::new(Waiter { at: at.into(), moved: Notify::new() });
+    pub fn join(&self, key: KeyHash, at: SteadyTime) -> Arc<Waiter> {
+        let turn = Arc::new(Waiter { at: at.0.into(), moved: Notify::new() });
         self.turns().entry(key).or_default().push(turn.clone());
         turn
     }
@@ -33,8 +32,8 @@ impl DelayQueue {
         let mut turns = self.turns();
         let Some(others) = turns.get_mut(&key) else { return };
         others.retain(|other| !Arc::ptr_eq(other, turn));
-        for other in others.iter().filter(|other| freed > 0 && other.at() > turn.at()) {
-            other.at.store(other.at().saturating_sub(freed), Relaxed);
+        for other in others.iter().filter(|other| !freed.is_zero() && other.at() > turn.at()) {
+            other.at.store(other.at().0.saturating_sub(freed.0), Relaxed);
             other.moved.notify_one();
         }
         if others.is_empty() {
@@ -49,12 +48,12 @@ impl DelayQueue {
 
 impl Waiter {
     pub async fn wait(&self) {
-        let left = || Duration::from_micros(self.at().saturating_sub(clock::now().steady));
+        let left = || Duration::from(self.at().since(clock::now().steady));
         while tokio::time::timeout(left(), self.moved.notified()).await.is_ok() {}
     }
 
-    fn at(&self) -> Micros {
-        self.at.load(Relaxed)
+    fn at(&self) -> SteadyTime {
+        SteadyTime::new(self.at.load(Relaxed))
     }
 }
 
@@ -66,9 +65,9 @@ mod tests {
     fn only_later_requests_of_the_same_key_move_up() {
         let (queue, [key, other]) =
             (DelayQueue::default(), [1, 2].map(|byte| KeyHash::from_bytes([byte; 12])));
-        let turns =
-            [(key, 10), (key, 20), (key, 30), (other, 30)].map(|(key, at)| queue.join(key, at));
-        queue.leave(key, &turns[1], 10);
-        assert_eq!([0, 2, 3].map(|index| turns[index].at()), [10, 20, 30]);
+        let turns = [(key, 10), (key, 20), (key, 30), (other, 30)]
+            .map(|(key, at)| queue.join(key, SteadyTime::new(at)));
+        queue.leave(key, &turns[1], Micros(10));
+        assert_eq!([0, 2, 3].map(|index| turns[index].at().0), [10, 20, 30]);
     }
 }

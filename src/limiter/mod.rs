@@ -18,7 +18,6 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use smallvec::SmallVec;
 
-use crate::limit::Moment;
 use crate::routing::{Claim, Tree};
 use crate::rules::{Policy, Rule};
 use crate::store::memory::Buckets;
@@ -26,7 +25,7 @@ use crate::store::redis::Redis;
 use crate::store::state_file::{Kept, Kind};
 use crate::store::{Charge, ChargeResult, HashKey, memory};
 use crate::telemetry::{Exposition, Outcome, RuleStats, Throttle};
-use crate::time::clock;
+use crate::time::{Moment, clock};
 pub use admin::{KeyAction, KeyActionError, KeyReport, NamedKey};
 pub use cost_scanner::Scanner;
 pub use decision::Decision;

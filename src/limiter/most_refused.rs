@@ -4,15 +4,15 @@ use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use crate::limit::{Micros, SECOND};
 use crate::store::KeyHash;
 use crate::telemetry::Striped;
+use crate::time::{Micros, SteadyTime};
 
 /// A key with more than this fraction of a worker's refusals is sure to be kept.
 const KEPT: usize = 32;
 const SHOWN: usize = 10;
 /// The list covers this span and the one before it.
-const SPAN: Micros = 300 * SECOND;
+const SPAN: Micros = Micros::from_secs(300);
 
 #[derive(Default)]
 pub struct MostRefused(Striped<Mutex<Spans>>);
@@ -40,7 +40,7 @@ impl MostRefused {
         &self,
         key: KeyHash,
         plan: u32,
-        now: Micros,
+        now: SteadyTime,
         reveal: impl FnOnce() -> Option<String>,
     ) {
         let tallies = &mut current(self.0.local(), now).this;
@@ -59,7 +59,7 @@ impl MostRefused {
         }
     }
 
-    pub fn top(&self, now: Micros) -> Vec<Tally> {
+    pub fn top(&self, now: SteadyTime) -> Vec<Tally> {
         let mut merged = HashMap::<KeyHash, Tally>::new();
         for spans in self.0.all().map(|spans| current(spans, now)) {
             for tally in spans.this.iter().chain(&spans.last) {
@@ -76,9 +76,9 @@ impl MostRefused {
     }
 }
 
-fn current(spans: &Mutex<Spans>, now: Micros) -> MutexGuard<'_, Spans> {
+fn current(spans: &Mutex<Spans>, now: SteadyTime) -> MutexGuard<'_, Spans> {
     let mut spans = spans.lock().unwrap_or_else(PoisonError::into_inner);
-    let number = now / SPAN;
+    let number = now.0 / SPAN.0;
     if number > spans.number {
         let last =
             if number == spans.number + 1 { std::mem::take(&mut spans.this) } else { Vec::new() };
@@ -97,10 +97,15 @@ mod tests {
             |number: u128| KeyHash::from_bytes(number.to_le_bytes()[..12].try_into().unwrap());
         let list = MostRefused::default();
         for number in 1..=10_000 {
-            list.note(key(if number % 10 == 1 { 0 } else { number }), 0, SPAN, || None);
+            list.note(
+                key(if number % 10 == 1 { 0 } else { number }),
+                0,
+                SteadyTime::new(SPAN.0),
+                || None,
+            );
         }
-        let top = list.top(2 * SPAN);
+        let top = list.top(SteadyTime::new(2 * SPAN.0));
         assert_eq!((top[0].key, top[0].count), (key(0), 1000));
-        assert!(list.top(3 * SPAN).is_empty());
+        assert!(list.top(SteadyTime::new(3 * SPAN.0)).is_empty());
     }
 }

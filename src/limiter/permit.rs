@@ -2,23 +2,22 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
 
 use http::{HeaderMap, StatusCode};
 
 use super::delay_queue::Waiter;
 use super::settlement_log::{Settled, SettlementLog};
 use super::{RuleState, Scanner};
-use crate::limit::{Limit, Micros, Moment};
+use crate::limit::{Limit, Stamp};
 use crate::rules::{Cost, CostSource, Policy, amount};
 use crate::store::redis::Receipt;
 use crate::store::{Charge, KeyHash, Settlement};
-use crate::time::clock;
+use crate::time::{Micros, Moment, clock};
 
 #[derive(Default)]
 pub struct Permit {
     holds: Vec<HeldCharge>,
-    delay: Option<Duration>,
+    delay: Option<Micros>,
     /// Until the request has been sent on, its end costs it nothing.
     has_proceeded: bool,
     has_response: bool,
@@ -30,9 +29,9 @@ struct HeldCharge {
     state: Arc<RuleState>,
     plan: u32,
     key: KeyHash,
-    stamp: Micros,
+    stamp: Stamp,
     taken: u64,
-    pending_stamp: Micros,
+    pending_stamp: Stamp,
     /// While it waits.
     turn: Option<Arc<Waiter>>,
     scanner: Scanner,
@@ -73,7 +72,7 @@ impl Permit {
     }
 
     /// `None` if nothing is left to hold.
-    pub(super) fn admitted(mut self, delay: Option<Duration>, now: Moment) -> Option<Box<Self>> {
+    pub(super) fn admitted(mut self, delay: Option<Micros>, now: Moment) -> Option<Box<Self>> {
         self.delay = delay;
         if delay.is_none() {
             self.proceed(now);
@@ -82,7 +81,7 @@ impl Permit {
     }
 
     /// How long the request is to wait before it [proceeds](Self::proceed).
-    pub fn delay(&self) -> Option<Duration> {
+    pub fn delay(&self) -> Option<Micros> {
         self.delay
     }
 
@@ -205,7 +204,7 @@ impl HeldCharge {
         let Some(turn) = self.turn.take() else { return };
         let freed = match self.policy().plans.limit(self.plan) {
             Some(Limit::TokenBucket { rate, .. }) => rate.time_for(refund),
-            _ => 0,
+            _ => Micros::ZERO,
         };
         self.state.queue.leave(self.key, &turn, freed);
         self.state.buckets.leave_queue();
@@ -221,7 +220,7 @@ impl HeldCharge {
             return receipt.settle(owed);
         }
         if let Some(limit) =
-            self.policy().plans.limit(self.plan).filter(|_| owed != taken || pending_stamp > 0)
+            self.policy().plans.limit(self.plan).filter(|_| owed != taken || pending_stamp.0 > 0)
         {
             self.state
                 .buckets

@@ -3,11 +3,11 @@
 use smallvec::SmallVec;
 
 use super::{Decision, Limiter};
-use crate::limit::Moment;
 use crate::request::path::Interpretation;
 use crate::request::{BadRequest, RequestInfo};
 use crate::routing::{Claim, Route, Skip};
 use crate::store::{DenyReason, KeyHash};
+use crate::time::Moment;
 
 /// What a log says of a rule on the route.
 pub enum Recall {

@@ -2,7 +2,7 @@
 
 use std::sync::{Mutex, PoisonError};
 
-use crate::limit::Micros;
+use crate::time::SteadyTime;
 
 /// It closes when the last pass that writes to it is gone.
 #[derive(Default)]
@@ -13,7 +13,7 @@ pub(super) struct Settled {
     /// The first rule of its name.
     pub rule: usize,
     pub owed: u64,
-    pub at: Micros,
+    pub at: SteadyTime,
     pub has_response: bool,
 }
 

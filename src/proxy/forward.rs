@@ -17,7 +17,6 @@ use super::upstream::{Active, Balancer};
 use super::{Download, ProxyError, Scheme, Target, Upload, Upstream};
 use crate::http::headers;
 use crate::telemetry::Throttle;
-use crate::time::clock;
 
 const WAIT_FOR_ROOM: Duration = Duration::from_millis(10);
 
@@ -154,7 +153,7 @@ async fn connect(
             return Ok(Some((checkout, true)));
         }
     };
-    if LOG_THROTTLE.allows(clock::now().steady) {
+    if LOG_THROTTLE.allows() {
         tracing::warn!("no room to connect to an upstream: {shortage}; raise the descriptor limit");
     }
     Err(ProxyError::Overloaded)

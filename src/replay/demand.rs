@@ -5,7 +5,8 @@
 
 use smallvec::SmallVec;
 
-use crate::limit::{Bucket, Limit, MAX_COUNT, Micros, Moment};
+use crate::limit::{Bucket, Limit, MAX_COUNT, Stamp};
+use crate::time::{Micros, Moment, SteadyTime};
 
 /// Up to this limit a sliding window keeps every time, and above it entries merge.
 pub const EXACT_WINDOW: u64 = 128;
@@ -32,7 +33,7 @@ pub struct Pace {
     pub count: u64,
     total: u64,
     /// Where the worst span may start: the lower convex hull of (time, total before it).
-    starts: SmallVec<[(Micros, u64); 2]>,
+    starts: SmallVec<[(u64, u64); 2]>,
 }
 
 impl Gauge {
@@ -55,11 +56,11 @@ impl Gauge {
     }
 
     /// Returns the stamps by which to settle.
-    pub fn take(&self, demand: &mut Demand, cost: u64, now: Moment) -> [Micros; 2] {
-        let mut stamps = [0; 2];
+    pub fn take(&self, demand: &mut Demand, cost: u64, now: Moment) -> [Stamp; 2] {
+        let mut stamps = [Stamp::default(); 2];
         for (index, limit) in self.limits.iter().enumerate() {
             let bucket = &mut demand.buckets[index];
-            stamps[index] = limit.take(bucket, cost, now, 0);
+            stamps[index] = limit.take(bucket, cost, now, Micros::ZERO);
             demand.peaks[index] = demand.peaks[index].max(used_or_dropped(limit, bucket, now));
         }
         if let Some((period, burst)) = self.pace {
@@ -71,14 +72,14 @@ impl Gauge {
     pub fn settle(
         &self,
         demand: &mut Demand,
-        stamps: [Micros; 2],
+        stamps: [Stamp; 2],
         (taken, owed): (u64, u64),
         now: Moment,
     ) {
         for ((limit, bucket), stamp) in self.limits.iter().zip(&mut demand.buckets).zip(stamps) {
             match owed.checked_sub(taken) {
                 Some(0) => continue,
-                Some(more) => drop(limit.take(bucket, more, now, 0)),
+                Some(more) => drop(limit.take(bucket, more, now, Micros::ZERO)),
                 None => limit.refund(bucket, taken - owed, stamp, now),
             }
             used_or_dropped(limit, bucket, now);
@@ -87,7 +88,8 @@ impl Gauge {
 }
 
 impl Pace {
-    fn take(&mut self, cost: u64, time: Micros, period: Micros, burst: u64) {
+    fn take(&mut self, cost: u64, time: SteadyTime, period: Micros, burst: u64) {
+        let (time, period) = (time.0, period.0);
         let wide = u128::from;
         let point = (time, self.total);
         if self.starts.last().is_none_or(|last| last.0 < time) {
@@ -120,7 +122,7 @@ impl Pace {
 /// A registry drops an empty bucket, which lets a fixed window open anew.
 fn used_or_dropped(limit: &Limit, bucket: &mut Bucket, now: Moment) -> u64 {
     let usage = limit.usage(bucket, now);
-    if usage.reset == 0 {
+    if usage.reset.is_zero() {
         *bucket = Bucket::Unused;
     }
     usage.used
@@ -131,7 +133,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::limit::{Rate, SECOND, Verdict};
+    use crate::limit::{Rate, Verdict};
     use crate::testing::seeded;
 
     proptest! {
@@ -144,7 +146,7 @@ mod tests {
         ) {
             let times = steps.iter().scan(0, |time, (step, cost)| {
                 *time += step * 1000;
-                Some((Moment::at(*time), *cost))
+                Some((Moment::at(SteadyTime::new(*time)), *cost))
             });
             let mut pace = Pace::default();
             times.clone().for_each(|(now, cost)| pace.take(cost, now.steady, SECOND, burst));
@@ -154,7 +156,7 @@ mod tests {
                 let mut bucket = Bucket::Unused;
                 times.clone().all(|(now, cost)| {
                     let verdict = limit.verdict(&bucket, cost, now);
-                    limit.take(&mut bucket, cost, now, 0);
+                    limit.take(&mut bucket, cost, now, Micros::ZERO);
                     verdict == Verdict::Admit
                 })
             };

@@ -9,11 +9,11 @@ use super::settle::{Ending, Settlements};
 use super::tally::{Tally, Totals};
 use super::{Coverage, HostFinder, Record};
 use crate::config::Config;
-use crate::limit::{Micros, Moment, SECOND};
 use crate::limiter::Limiter;
 use crate::request::{self, RequestInfo};
 use crate::routing::Host;
 use crate::store::HashKey;
+use crate::time::{Moment, SECOND, WallTime};
 
 /// Nothing is stored, and one key makes every run evict alike.
 const HASH_KEY: HashKey = HashKey([0; 16]);
@@ -34,7 +34,7 @@ struct Judge<'c> {
     settlements: Settlements,
     totals: Totals,
     /// The time, and the count of requests, at the last sweep.
-    swept: (Micros, u64),
+    swept: (WallTime, u64),
     /// No registry can be full before this count of requests.
     may_fill_at: u64,
 }
@@ -53,7 +53,7 @@ impl<'c> Engine<'c> {
             limiter: Limiter::new(config.tree.clone(), HASH_KEY, &[]),
             settlements: Settlements::default(),
             totals: Totals { rules: rules.collect(), ..Totals::default() },
-            swept: (0, 0),
+            swept: Default::default(),
             may_fill_at: 0,
         };
         let (mut head, ()) = Request::new(()).into_parts();
@@ -108,22 +108,22 @@ impl<'c> Engine<'c> {
 
 impl Judge<'_> {
     /// The clock never runs backward: a line that comes too late happens now.
-    fn advance_to(&mut self, arrival: Micros) -> Moment {
+    fn advance_to(&mut self, arrival: WallTime) -> Moment {
         let totals = &mut self.totals;
         totals.requests += 1;
         totals.late += u64::from(arrival < totals.last);
-        totals.has_fractions |= !arrival.is_multiple_of(SECOND);
+        totals.has_fractions |= !arrival.0.is_multiple_of(SECOND.0);
         totals.last = totals.last.max(arrival);
         totals.first.get_or_insert(arrival);
         let now = Moment::at(totals.last);
-        self.settlements.run_until(now.steady, &mut totals.rules);
+        self.settlements.run_until(now.wall, &mut totals.rules);
 
         let requests = totals.requests;
-        if now.steady >= self.swept.0 + SECOND
+        if now.wall >= self.swept.0 + SECOND
             && (requests >= self.swept.1 + LINES_A_SWEEP || self.has_full_registry())
         {
             self.limiter.sweep(now, &mut || {});
-            self.swept = (now.steady, requests);
+            self.swept = (now.wall, requests);
         }
         now
     }
@@ -159,7 +159,7 @@ impl Judge<'_> {
                 true => policy.key.reveal(info, charge.interpretation),
                 false => charge.key.to_string(),
             };
-            let elapsed = now.steady - totals.first.unwrap_or(now.steady);
+            let elapsed = now.wall.since(totals.first.unwrap_or(now.wall));
             let taken = tally.count(charge, elapsed, now, name);
             tally.has_company |=
                 charges.iter().any(|other| other.rule != charge.rule && enforces(other.rule));

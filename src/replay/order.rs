@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::input::Input;
 use super::{Record, Wanted};
-use crate::limit::Micros;
+use crate::time::WallTime;
 
 /// Where lines are longer than this on average, fewer are held back.
 const BYTES_A_LINE: usize = 1024;
@@ -50,7 +50,7 @@ pub struct Reorder {
 
 /// The earliest is the greatest, and so the first out of a heap.
 pub struct Timed<T> {
-    pub time: Micros,
+    pub time: WallTime,
     /// Breaks ties.
     pub turn: u64,
     pub item: T,

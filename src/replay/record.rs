@@ -11,14 +11,14 @@ use super::coverage::Detail;
 use super::formats::{combined, json};
 use super::input::MAX_LINE;
 use crate::config::Config;
-use crate::limit::Micros;
 use crate::request::Variable;
 use crate::store::KeyHash;
+use crate::time::{Micros, WallTime};
 
 const NOT_IN_URI: &AsciiSet = &CONTROLS.add(b'"').add(b'<').add(b'>').add(b'`');
 
 pub struct Record {
-    pub arrival: Micros,
+    pub arrival: WallTime,
     pub client: IpAddr,
     /// `None` if it never got as far as any rule: a TLS greeting on a plain port, say.
     pub request: Option<(Method, Uri)>,
@@ -88,7 +88,7 @@ impl Record {
         Ok(Self { size: line.len(), ..record? })
     }
 
-    pub fn new(arrival: Micros, client: IpAddr, status: u16, detail: Detail) -> Self {
+    pub fn new(arrival: WallTime, client: IpAddr, status: u16, detail: Detail) -> Self {
         Self {
             arrival,
             client,
@@ -101,7 +101,7 @@ impl Record {
             status,
             was_refused: false,
             duration: None,
-            delay: 0,
+            delay: Micros::ZERO,
             rules: Vec::new(),
             size: 0,
         }
@@ -134,6 +134,6 @@ pub fn port_of(host: &[u8]) -> Option<u16> {
     std::str::from_utf8(host).ok()?.rsplit_once(':')?.1.parse().ok()
 }
 
-pub fn iso_time(text: &str) -> Option<Micros> {
-    text.parse::<jiff::Timestamp>().ok()?.as_microsecond().try_into().ok()
+pub fn iso_time(text: &str) -> Option<WallTime> {
+    text.parse::<jiff::Timestamp>().ok()?.as_microsecond().try_into().ok().map(WallTime::new)
 }

@@ -9,9 +9,9 @@ use http::StatusCode;
 use super::Record;
 use super::order::Timed;
 use super::tally::{Taken, Tally};
-use crate::limit::{Micros, Moment};
 use crate::limiter::{Charged, Permit};
 use crate::rules::{Cost, Policy};
+use crate::time::{Micros, Moment, WallTime};
 
 /// Beyond this, the earliest happen ahead of their time.
 const MAX_EVENTS: usize = 500_000;
@@ -26,7 +26,7 @@ pub struct Settlements {
 /// An admitted request, and when it is sent on.
 pub struct Held {
     permit: SharedPermit,
-    proceeds_at: Micros,
+    proceeds_at: WallTime,
 }
 
 /// What a charge comes to, and how long after the request is sent on.
@@ -67,23 +67,23 @@ impl Ending {
             _ => charge.cost,
         };
         let ended = logged.and_then(|logged| logged.settled_after).or(record.duration);
-        Some(Self { owed, after: ended.unwrap_or(0).saturating_sub(record.delay) })
+        Some(Self { owed, after: ended.unwrap_or_default().saturating_sub(record.delay) })
     }
 }
 
 impl Settlements {
     /// `None` if the client leaves while it waits.
     pub fn hold(&mut self, permit: Box<Permit>, record: &Record, now: Moment) -> Option<Held> {
-        let delay = permit.delay().map(|delay| delay.as_micros() as Micros);
+        let delay = permit.delay();
         let permit = Rc::new(RefCell::new(permit));
-        let Some(delay) = delay else { return Some(Held { permit, proceeds_at: now.steady }) };
+        let Some(delay) = delay else { return Some(Held { permit, proceeds_at: now.wall }) };
         let patience = record.duration.filter(|_| record.status == CLIENT_LEFT);
         if let Some(patience) = patience.filter(|patience| *patience < delay) {
-            self.schedule(now.steady + patience, Event::Leave(permit));
+            self.schedule(now.wall + patience, Event::Leave(permit));
             return None;
         }
-        self.schedule(now.steady + delay, Event::Proceed(permit.clone()));
-        Some(Held { permit, proceeds_at: now.steady + delay })
+        self.schedule(now.wall + delay, Event::Proceed(permit.clone()));
+        Some(Held { permit, proceeds_at: now.wall + delay })
     }
 
     pub fn settle_later(
@@ -96,16 +96,16 @@ impl Settlements {
     ) {
         if let Some(Held { permit, proceeds_at }) = held {
             self.schedule(
-                proceeds_at + after,
+                *proceeds_at + after,
                 Event::Settle { permit: permit.clone(), rule, owed },
             );
         }
         if let Some(taken) = taken {
-            self.schedule(now.steady + after, Event::SettleDemand { rule, taken, owed });
+            self.schedule(now.wall + after, Event::SettleDemand { rule, taken, owed });
         }
     }
 
-    pub fn run_until(&mut self, time: Micros, tallies: &mut [Tally]) {
+    pub fn run_until(&mut self, time: WallTime, tallies: &mut [Tally]) {
         while self.events.peek().is_some_and(|next| next.time <= time)
             || self.events.len() > MAX_EVENTS
         {
@@ -126,7 +126,7 @@ impl Settlements {
         self.events.len()
     }
 
-    fn schedule(&mut self, time: Micros, item: Event) {
+    fn schedule(&mut self, time: WallTime, item: Event) {
         self.turns += 1;
         self.events.push(Timed { time, turn: self.turns, item });
     }

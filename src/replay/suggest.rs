@@ -4,8 +4,9 @@ use serde::Serialize;
 
 use super::demand::{Demand, EXACT_WINDOW};
 use super::tally::Tally;
-use crate::limit::{Limit, MAX_COUNT, Micros, Rate, SECOND};
+use crate::limit::{Limit, MAX_COUNT, Rate};
 use crate::rules::Policy;
+use crate::time::{Micros, SECOND};
 
 /// The shares of keys to leave untouched, in thousandths.
 const SHARES: [usize; 3] = [990, 999, 1000];
@@ -97,10 +98,10 @@ impl Needs {
     }
 }
 
-fn rate(count: u64, period: Micros) -> String {
+fn rate(count: u64, Micros(period): Micros) -> String {
     let units = [(86_400, "day"), (3600, "h"), (60, "min"), (1, "s")];
-    let unit = units.into_iter().find(|(seconds, _)| period.is_multiple_of(seconds * SECOND));
-    match unit.map(|(seconds, name)| (period / (seconds * SECOND), name)) {
+    let unit = units.into_iter().find(|(seconds, _)| period.is_multiple_of(seconds * SECOND.0));
+    match unit.map(|(seconds, name)| (period / (seconds * SECOND.0), name)) {
         Some((1, name)) => format!("rate {count}/{name}"),
         Some((times, name)) => format!("rate {count}/{times}{name}"),
         None => format!("rate {count}/{}ms", period as f64 / 1000.0),

@@ -3,10 +3,11 @@
 use foldhash::HashMap;
 
 use super::demand::{Demand, Gauge};
-use crate::limit::{Micros, Moment, SECOND};
+use crate::limit::Stamp;
 use crate::limiter::Charged;
 use crate::rules::Policy;
 use crate::store::{DenyReason, KeyHash};
+use crate::time::{Micros, Moment, SECOND, WallTime};
 
 const MAX_BINS: usize = 60;
 
@@ -25,8 +26,8 @@ pub struct Totals {
     /// Lines by their `Detail`.
     pub details: [u64; 5],
     pub has_fractions: bool,
-    pub first: Option<Micros>,
-    pub last: Micros,
+    pub first: Option<WallTime>,
+    pub last: WallTime,
     /// For each rule of the tree. The first of a name counts for them all.
     pub rules: Vec<Tally>,
 }
@@ -67,7 +68,7 @@ pub struct KeyTally {
 pub struct Taken {
     place: usize,
     cost: u64,
-    stamps: [Micros; 2],
+    stamps: [Stamp; 2],
 }
 
 /// Requests and refusals in bins, which double in width as the log grows longer.
@@ -136,17 +137,17 @@ impl Tally {
 
 impl Timeline {
     pub fn width(&self) -> Micros {
-        SECOND << self.doublings
+        Micros::from_secs(1 << self.doublings)
     }
 
     /// Grows to take in `elapsed`, and gives its bin.
     pub fn reach(&mut self, elapsed: Micros) -> &mut [u64; 2] {
-        while (elapsed / SECOND) >> self.doublings >= MAX_BINS as u64 {
+        while (elapsed.0 / SECOND.0) >> self.doublings >= MAX_BINS as u64 {
             let sum = |pair: &[[u64; 2]]| [0, 1].map(|at| pair.iter().map(|bin| bin[at]).sum());
             self.bins = self.bins.chunks(2).map(sum).collect();
             self.doublings += 1;
         }
-        let index = ((elapsed / SECOND) >> self.doublings) as usize;
+        let index = ((elapsed.0 / SECOND.0) >> self.doublings) as usize;
         if index >= self.bins.len() {
             self.bins.resize(index + 1, [0; 2]);
         }

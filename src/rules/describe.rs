@@ -1,14 +1,15 @@
 //! Rules in plain words.
 
 use super::{Conditions, Cost, CostSource, Key, Line, Rule, WhenMissing};
-use crate::limit::{Limit, Micros, SECOND};
+use crate::limit::Limit;
 use crate::request::Variable;
+use crate::time::{Micros, SECOND};
 
-const UNITS: [(Micros, &str); 5] = [
-    (86_400 * SECOND, "day"),
-    (3600 * SECOND, "hour"),
-    (60 * SECOND, "minute"),
-    (SECOND, "second"),
+const UNITS: [(u64, &str); 5] = [
+    (86_400 * SECOND.0, "day"),
+    (3600 * SECOND.0, "hour"),
+    (60 * SECOND.0, "minute"),
+    (SECOND.0, "second"),
     (1000, "millisecond"),
 ];
 
@@ -108,9 +109,9 @@ pub fn duration(time: Micros) -> String {
 }
 
 /// Rounded up to a unit that a person would use.
-pub fn roughly(time: Micros) -> String {
+pub fn roughly(Micros(time): Micros) -> String {
     let unit = UNITS.iter().map(|(length, _)| *length).find(|length| time >= 2 * length);
-    duration(time.next_multiple_of(unit.unwrap_or(SECOND).max(SECOND)).max(SECOND))
+    duration(Micros(time.next_multiple_of(unit.unwrap_or(0).max(SECOND.0))).max(SECOND))
 }
 
 fn key(key: &Key) -> String {
@@ -181,7 +182,7 @@ fn every(period: Micros) -> String {
     }
 }
 
-fn in_largest_unit(time: Micros) -> (u64, &'static str) {
+fn in_largest_unit(Micros(time): Micros) -> (u64, &'static str) {
     let exact = UNITS.into_iter().find(|(length, _)| time.is_multiple_of(*length));
     exact.map_or((time, "microsecond"), |(length, unit)| (time / length, unit))
 }

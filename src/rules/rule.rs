@@ -1,9 +1,10 @@
 //! One `rate_limit` block.
 
 use super::{Conditions, Cost, HeaderStyle, Key, Plans, RefusalOptions, RefusalTexts, Statuses};
-use crate::limit::{Limit, Micros};
+use crate::limit::Limit;
 use crate::store::RuleOptions;
 use crate::store::memory::Retention;
+use crate::time::Micros;
 
 pub struct Rule {
     /// Shown in metrics and answers, and the identity of the rule's state.

@@ -145,7 +145,7 @@ impl Entry {
         });
         if let Some(delay) = self.decision_log.as_ref().and_then(|decision_log| decision_log.delay)
         {
-            line["delay"] = seconds(delay).into();
+            line["delay"] = seconds(delay.into()).into();
         }
         writeln!(out, "{line}")
     }
@@ -169,7 +169,7 @@ impl Entry {
     }
 
     fn time(&self) -> jiff::Timestamp {
-        jiff::Timestamp::from_microsecond(clock::moment(self.started).wall as i64)
+        jiff::Timestamp::from_microsecond(clock::moment(self.started).wall.0 as i64)
             .unwrap_or_default()
     }
 

@@ -5,7 +5,8 @@ pub mod memory;
 pub mod redis;
 pub mod state_file;
 
-use crate::limit::{BanOptions, Limit, Micros, Usage, Verdict};
+use crate::limit::{BanOptions, Limit, Stamp, Usage, Verdict};
+use crate::time::Micros;
 pub use key::{HashKey, KeyHash, KeyHasher};
 
 /// What one request asks of one rule's bucket, and the answer.
@@ -49,9 +50,9 @@ pub struct ChargeResult {
     /// The bucket after the request: charged if every rule admitted it, else untouched.
     pub usage: Usage,
     /// Finds the charge again, to settle it.
-    pub stamp: Micros,
+    pub stamp: Stamp,
     /// The same among the charges in flight, or 0 if it is not one of them.
-    pub pending_stamp: Micros,
+    pub pending_stamp: Stamp,
 }
 
 /// Why a charge was refused.
@@ -72,10 +73,10 @@ pub enum DenyReason {
 pub struct Settlement<'a> {
     pub key: KeyHash,
     pub limit: &'a Limit,
-    pub stamp: Micros,
+    pub stamp: Stamp,
     pub taken: u64,
     pub owed: u64,
-    pub pending_stamp: Micros,
+    pub pending_stamp: Stamp,
 }
 
 impl Charge<'_> {

@@ -4,6 +4,8 @@ use std::cell::Cell;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use crate::time::{SECOND, clock};
+
 const STRIPES: usize = 32;
 
 thread_local! {
@@ -106,9 +108,10 @@ impl Throttle {
         Self(AtomicU64::new(0))
     }
 
-    pub fn allows(&self, now_micros: u64) -> bool {
+    pub fn allows(&self) -> bool {
+        let now = clock::now().steady;
         let next = self.0.load(Relaxed);
-        now_micros >= next
-            && self.0.compare_exchange(next, now_micros + 10_000_000, Relaxed, Relaxed).is_ok()
+        now.0 >= next
+            && self.0.compare_exchange(next, (now + 10 * SECOND).0, Relaxed, Relaxed).is_ok()
     }
 }

@@ -5,15 +5,15 @@ use std::net::SocketAddr;
 use http::Request;
 
 use tidegate::config::{Flags, Source};
-use tidegate::limit::{Micros, Moment, SECOND};
 use tidegate::limiter::Limiter;
 use tidegate::request::RequestInfo;
 use tidegate::routing::Tree;
 use tidegate::store::HashKey;
+use tidegate::time::{Moment, SECOND, SteadyTime};
 
 struct Gate {
     limiter: Limiter,
-    time: Micros,
+    time: SteadyTime,
 }
 
 fn tree(rule: &str) -> std::sync::Arc<Tree> {
@@ -25,7 +25,7 @@ impl Gate {
     fn new(rule: &str) -> Self {
         Self {
             limiter: Limiter::new(tree(rule), HashKey([7; 16]), &[]),
-            time: 1_800_000_000 * SECOND,
+            time: SteadyTime::new(1_800_000_000 * SECOND.0),
         }
     }
 
@@ -45,7 +45,7 @@ impl Gate {
     }
 
     fn pass(&mut self, seconds: u64) {
-        self.time += seconds * SECOND;
+        self.time = self.time + seconds * SECOND;
         self.limiter.sweep(Moment::at(self.time), &mut || {});
     }
 

@@ -11,9 +11,10 @@ use super::settings::redis;
 use super::values::Value;
 use super::variables::VariableScope;
 use super::{Settings, settings};
-use crate::limit::{Limit, Micros, SECOND};
+use crate::limit::Limit;
 use crate::rules::{Applicability, Plans, Policy, describe};
 use crate::store::memory::Retention;
+use crate::time::{Micros, SECOND};
 use numbers::{Algorithm, Numbers};
 pub use refusal::header_style;
 
@@ -82,16 +83,16 @@ fn retention(block: &Block, plans: Option<&Plans>) -> Option<Retention> {
     let ttl_is_strict = ttl.zip(refill).is_some_and(|(ttl, refill)| ttl < refill);
     if let Some((directive, refill)) = block.one("bucket_ttl").zip(refill).filter(|_| ttl_is_strict)
     {
-        let refill = describe::duration(refill.next_multiple_of(SECOND));
+        let refill = describe::duration(refill.whole_seconds() * SECOND);
         directive.warn(
             format!("`bucket_ttl` is less than the {refill} that a bucket needs to refill, so a client that pauses gets a full one early"),
             "raise it, or leave it out",
         );
     }
     let slowest = plans?.limits().max_by_key(|limit| match limit {
-        Limit::TokenBucket { rate, .. } => rate.time_for(1000),
+        Limit::TokenBucket { rate, .. } => rate.time_for(1000).0,
         Limit::Quota { calendar, .. } => calendar.period as u64,
-        other => refill_time(other).unwrap_or(0),
+        other => refill_time(other).unwrap_or_default().0,
     })?;
     let is_quota = matches!(slowest, Limit::Quota { .. });
     Some(Retention {

@@ -4,7 +4,8 @@ use jiff::tz::TimeZone;
 
 use crate::config::reader::Block;
 use crate::config::values::{Value, WrittenRate};
-use crate::limit::{Calendar, Limit, MAX_COUNT, Micros, Period, SECOND};
+use crate::limit::{Calendar, Limit, MAX_COUNT, Period};
+use crate::time::{Micros, SECOND};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Algorithm {

@@ -18,7 +18,7 @@ use crate::rules::{Cost, Policy};
 use crate::store::redis::script::{Call, Operation, Reply};
 use crate::store::redis::{Ask, OnFailure, Receipt, Redis, Replies, script};
 use crate::store::{Charge, ChargeResult, DenyReason, RuleOptions, memory};
-use crate::time::clock;
+use crate::time::{SteadyTime, clock};
 
 /// Indices of charges.
 type Members = SmallVec<[usize; 4]>;
@@ -289,7 +289,7 @@ impl<'l> Decision<'l> {
     /// What was taken has been given back, so it must not show in the answer, and the refusals that
     /// it caused meanwhile must not be repeated.
     fn forget_taken(&mut self) {
-        for charge in self.charges.iter_mut().filter(|charge| charge.result.stamp > 0) {
+        for charge in self.charges.iter_mut().filter(|charge| charge.result.stamp.0 > 0) {
             charge.result.usage.used = charge.result.usage.used.saturating_sub(charge.cost);
             let state = &self.limiter.states[charge.rule as usize];
             if state.store.is_some() {
@@ -310,13 +310,13 @@ impl RuleState {
         charge: &Charge,
         reply: &Reply,
         was_taken: bool,
-        at: u64,
+        at: SteadyTime,
     ) {
         if !self.rule().policy.refusals_stand() {
             return;
         }
         // With a ban, the next refusal has to reach Redis, which imposes it.
-        if was_taken && reply.next_wait > 0 && charge.options.ban.is_none() {
+        if was_taken && !reply.next_wait.is_zero() && charge.options.ban.is_none() {
             let next = ChargeResult {
                 verdict: Verdict::Wait(reply.next_wait),
                 deny_reason: Some(DenyReason::Exhausted),

@@ -5,8 +5,9 @@ use std::rc::Rc;
 
 use tokio::sync::Semaphore;
 
-use crate::limit::{Micros, SECOND, Usage, Verdict};
+use crate::limit::{Usage, Verdict};
 use crate::store::{ChargeResult, DenyReason, KeyHash};
+use crate::time::{Micros, SECOND, SteadyTime};
 
 const LONGEST: Micros = SECOND;
 /// For so many sets of other rules and keys, each remembered refusal lets Redis be asked.
@@ -27,7 +28,7 @@ pub(super) struct Subject {
 
 struct Entry {
     result: ChargeResult,
-    at: Micros,
+    at: SteadyTime,
     /// Closed when the one request that asks Redis again has its answer.
     probe: Option<Rc<Semaphore>>,
     /// What the other rules of refused requests said, by a fingerprint of those requests' charges.
@@ -52,12 +53,12 @@ impl Drop for Probe {
     }
 }
 
-pub(super) fn recall(subject: Subject, now: Micros) -> Recalled {
+pub(super) fn recall(subject: Subject, now: SteadyTime) -> Recalled {
     RECENT.with_borrow_mut(|recent| {
         let Some(Entry { result, at, probe, .. }) = recent.get_mut(&subject) else {
             return Recalled::Nothing;
         };
-        let age = now.saturating_sub(*at);
+        let age = now.since(*at);
         match (
             aged(result, age).filter(|_| age < LONGEST),
             probe.as_ref().filter(|probe| !probe.is_closed()),
@@ -70,7 +71,7 @@ pub(super) fn recall(subject: Subject, now: Micros) -> Recalled {
 }
 
 /// `at` is no later than when Redis answered, so a refusal is never kept past its wait.
-pub(super) fn remember(subject: Subject, result: ChargeResult, at: Micros) {
+pub(super) fn remember(subject: Subject, result: ChargeResult, at: SteadyTime) {
     let result = as_repeated(result);
     RECENT.with_borrow_mut(|recent| {
         if recent.len() >= MAX_ENTRIES {
@@ -89,14 +90,12 @@ pub(super) fn forget(subject: Subject) {
 pub(super) fn recall_company(
     subject: Subject,
     fingerprint: u64,
-    now: Micros,
+    now: SteadyTime,
 ) -> Option<Vec<Option<ChargeResult>>> {
     RECENT.with_borrow_mut(|recent| {
         let Entry { at, companies, .. } = recent.get_mut(&subject)?;
         if let Some((_, results)) = companies.iter().find(|(known, _)| *known == fingerprint) {
-            return Some(
-                results.iter().map(|result| aged(result, now.saturating_sub(*at))).collect(),
-            );
+            return Some(results.iter().map(|result| aged(result, now.since(*at))).collect());
         }
         if companies.len() >= MAX_COMPANIES {
             return Some(Vec::new());
@@ -110,14 +109,14 @@ pub(super) fn remember_company(
     subject: Subject,
     fingerprint: u64,
     results: impl Iterator<Item = ChargeResult>,
-    now: Micros,
+    now: SteadyTime,
 ) {
     RECENT.with_borrow_mut(|recent| {
         let Entry { at, companies, .. } = recent.get_mut(&subject)?;
         // They are aged from the entry's time, like its own answer.
         let backdated = results.map(|result| match result.verdict {
             Verdict::Wait(wait) => ChargeResult {
-                verdict: Verdict::Wait(wait + now.saturating_sub(*at)),
+                verdict: Verdict::Wait(wait + now.since(*at)),
                 ..as_repeated(result)
             },
             _ => result,
@@ -129,7 +128,7 @@ pub(super) fn remember_company(
 
 fn aged(result: &ChargeResult, age: Micros) -> Option<ChargeResult> {
     let verdict = match result.verdict {
-        Verdict::Wait(wait) => Verdict::Wait(wait.checked_sub(age).filter(|left| *left > 0)?),
+        Verdict::Wait(wait) => Verdict::Wait((wait > age).then(|| wait.saturating_sub(age))?),
         other => other,
     };
     let usage = Usage { reset: result.usage.reset.saturating_sub(age), ..result.usage };

@@ -6,11 +6,12 @@ use std::fmt::Write;
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::scratch;
-use crate::limit::{Limit, Micros, whole_seconds};
+use crate::limit::Limit;
 use crate::limiter::Decision;
 use crate::request::Variable;
 use crate::rules::Cost;
 use crate::store::{Charge, DenyReason};
+use crate::time::{Micros, SECOND};
 
 static LIMIT: HeaderName = HeaderName::from_static("x-ratelimit-limit");
 static REMAINING: HeaderName = HeaderName::from_static("x-ratelimit-remaining");
@@ -55,7 +56,7 @@ impl Decision<'_> {
         });
         let tightest = tightest.map(|charge| {
             let (limit, _) = charge.limit.announced(self.now);
-            [limit, charge.remaining(), whole_seconds(self.now.wall + self.reset(charge))]
+            [limit, charge.remaining(), (self.now.wall + self.reset(charge)).0.div_ceil(SECOND.0)]
         });
 
         let mut ietf = None::<Box<[String; 2]>>;
@@ -67,7 +68,7 @@ impl Decision<'_> {
     }
 
     fn reset(&self, charge: &Charge) -> Micros {
-        charge.result.usage.reset.max(self.wait(charge).unwrap_or(0))
+        charge.result.usage.reset.max(self.wait(charge).unwrap_or_default())
     }
 
     fn add_ietf_items(
@@ -89,7 +90,7 @@ impl Decision<'_> {
         }
         let Some(window) = window else { return Ok(()) };
         let retry_after = self.retry_after(charge).filter(|_| charge.refuses());
-        write!(policies, ";w={}", whole_seconds(window))?;
-        write!(standings, ";t={}", retry_after.unwrap_or(whole_seconds(charge.result.usage.reset)))
+        write!(policies, ";w={}", window.whole_seconds())?;
+        write!(standings, ";t={}", retry_after.unwrap_or(charge.result.usage.reset.whole_seconds()))
     }
 }

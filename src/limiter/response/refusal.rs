@@ -8,11 +8,11 @@ use http::{HeaderMap, HeaderValue, Response, StatusCode};
 
 use super::{RateLimitHeaders, scratch};
 use crate::http::headers::{find, is_grpc, tokens};
-use crate::limit::{SECOND, whole_seconds};
 use crate::limiter::Decision;
 use crate::request::{RefusalInfo, RequestInfo};
 use crate::rules::{CustomBody, RefusalTexts, Rule, describe};
 use crate::store::DenyReason;
+use crate::time::{Micros, SECOND};
 
 const KEPT_REFUSALS: usize = 16;
 
@@ -37,7 +37,7 @@ impl Decision<'_> {
             rule: &rule.name,
             retry_after: self.retry_after(longest),
             limit,
-            window: window.map(whole_seconds),
+            window: window.map(Micros::whole_seconds),
         };
 
         let (rate_limit_headers, refusal) = (self.rate_limit_headers(), &rule.policy.refusal);

@@ -12,9 +12,8 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 
-use crate::limit::{Micros, SECOND};
 use crate::telemetry::{Counter, Throttle};
-use crate::time::clock;
+use crate::time::{Micros, clock};
 use crate::tls::Trust;
 pub use balancer::{Active, Balancer, BalancerSpec, Upstreams};
 pub use health::HealthCheck;
@@ -23,7 +22,7 @@ pub use target::{Scheme, Target};
 const RESOLVE_EVERY: Duration = Duration::from_secs(10);
 const RETRY_RESOLVING_AFTER: Duration = Duration::from_secs(1);
 /// How long an upstream is left out after it failed to connect.
-const DOWN_TIME: Micros = 5 * SECOND;
+const DOWN_TIME: Micros = Micros::from_secs(5);
 
 /// All that makes two upstreams the same one.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -86,8 +85,11 @@ impl Upstream {
             return false;
         }
         let now = clock::now().steady;
-        now >= until
-            && self.down_until.compare_exchange(until, now + DOWN_TIME, Relaxed, Relaxed).is_ok()
+        now.0 >= until
+            && self
+                .down_until
+                .compare_exchange(until, (now + DOWN_TIME).0, Relaxed, Relaxed)
+                .is_ok()
     }
 
     /// Whether the first attempt to resolve its name is still under way.
@@ -110,14 +112,14 @@ impl Upstream {
     pub(super) fn reached(&self) {
         if self.down_until.load(Relaxed) != 0
             && self.down_until.swap(0, Relaxed) != 0
-            && self.recovery_log_throttle.allows(clock::now().steady)
+            && self.recovery_log_throttle.allows()
         {
             tracing::info!(upstream = %self.spec.target, "upstream is reachable again");
         }
     }
 
     pub(super) fn could_not_connect(&self, cause: &io::Error) {
-        self.down_until.store(clock::now().steady + DOWN_TIME, Relaxed);
+        self.down_until.store((clock::now().steady + DOWN_TIME).0, Relaxed);
         self.failed(cause);
     }
 
@@ -134,7 +136,7 @@ impl Upstream {
 
     pub(super) fn failed(&self, cause: &dyn std::error::Error) {
         self.errors.increment();
-        if self.log_throttle.allows(clock::now().steady) {
+        if self.log_throttle.allows() {
             let detail = cause.source().map(|source| format!(": {source}")).unwrap_or_default();
             tracing::warn!(upstream = %self.spec.target, "upstream failed: {cause}{detail}");
         }

@@ -8,10 +8,10 @@ use http::header::{REFERER, USER_AGENT};
 use jiff::civil::DateTime;
 use jiff::tz::Offset;
 
-use crate::limit::Micros;
 use crate::replay::coverage::Detail;
 use crate::replay::record::Reason;
 use crate::replay::{Record, record};
+use crate::time::WallTime;
 
 const MONTHS: [&[u8]; 12] = [
     b"Jan", b"Feb", b"Mar", b"Apr", b"May", b"Jun", b"Jul", b"Aug", b"Sep", b"Oct", b"Nov", b"Dec",
@@ -52,7 +52,7 @@ pub fn parse(line: &[u8], wants_headers: bool) -> Result<Record, Reason> {
 }
 
 /// A client chooses its user name, brackets and all, but cannot put a bare quote in it.
-fn around_time(line: &[u8]) -> Option<(&[u8], Micros, &[u8])> {
+fn around_time(line: &[u8]) -> Option<(&[u8], WallTime, &[u8])> {
     memchr::memchr_iter(b'"', line).find_map(|quote| {
         let before = line[..quote].trim_ascii_end().strip_suffix(b"]")?;
         let from = before.len().saturating_sub(MAX_TIME_BYTES);
@@ -75,7 +75,7 @@ fn host_and_client(who: &[u8]) -> Option<(Option<&[u8]>, IpAddr)> {
 }
 
 /// `10/Oct/2026:13:55:36 +0200`, perhaps with a fraction, or ISO 8601.
-fn time(text: &[u8]) -> Option<Micros> {
+fn time(text: &[u8]) -> Option<WallTime> {
     if text.get(4) == Some(&b'-') {
         return record::iso_time(std::str::from_utf8(text).ok()?);
     }
@@ -92,7 +92,8 @@ fn time(text: &[u8]) -> Option<Micros> {
     // A leap second counts as the one before it.
     let second = second.map(|second| if second == 60 { 59 } else { second });
     let local = DateTime::new(year, month, day, hour?, minute?, second?, nanos).ok()?;
-    offset(zone.trim_ascii())?.to_timestamp(local).ok()?.as_microsecond().try_into().ok()
+    let time = offset(zone.trim_ascii())?.to_timestamp(local).ok()?;
+    time.as_microsecond().try_into().ok().map(WallTime::new)
 }
 
 fn offset(zone: &[u8]) -> Option<Offset> {
@@ -185,7 +186,7 @@ mod tests {
     fn the_longest_time_is_found_behind_any_brackets() {
         let time = "[2026-10-10T13:55:36.123456789+02:00]";
         let line = format!(r#"::1 - [{} {time} "GET /" 200 5"#, "]\"".repeat(1000));
-        assert_eq!(parse(line.as_bytes(), false).unwrap().arrival, 1_791_633_336_123_456);
+        assert_eq!(parse(line.as_bytes(), false).unwrap().arrival.0, 1_791_633_336_123_456);
     }
 
     proptest! {
@@ -232,7 +233,7 @@ mod tests {
             );
             let record = parse(line.as_bytes(), true).unwrap();
             prop_assert_eq!((record.client, record.status), (client, status));
-            prop_assert_eq!(record.arrival, second as u64 * 1_000_000);
+            prop_assert_eq!(record.arrival.0, second as u64 * 1_000_000);
             prop_assert_eq!(record.request.unwrap().1.to_string(), target);
             prop_assert_eq!(record.headers[0].1.as_bytes(), agent);
         }

@@ -8,12 +8,13 @@ use http::{HeaderName, HeaderValue, Method};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use crate::limit::{MAX_COUNT, MAX_WAIT, Micros};
+use crate::limit::{MAX_COUNT, MAX_WAIT};
 use crate::replay::coverage::Detail;
 use crate::replay::record::{Logged, Reason};
 use crate::replay::{Record, Wanted, coverage, record};
 use crate::rules::Plans;
 use crate::store::KeyHash;
+use crate::time::{Micros, WallTime};
 
 const FOREIGN: Reason = "it is JSON, but no access log line of Caddy or Tidegate";
 const NO_TIME: Reason = "its time is neither RFC 3339 nor a Unix time";
@@ -99,7 +100,7 @@ fn tidegate(line: &Line, wanted: &Wanted) -> Result<Record, Reason> {
     (record.host, record.port) =
         (line.host.as_ref().and_then(Text::header), line.port.map(small_number).transpose()?);
     record.duration = line.duration.map(duration).transpose()?;
-    record.delay = line.delay.map_or(0, micros);
+    record.delay = line.delay.map_or(Micros::ZERO, micros);
     for (name, value) in [(REFERER, &line.referer), (USER_AGENT, &line.user_agent)] {
         if let Some(value) = value.as_ref().filter(|_| wanted.headers) {
             record.add_header(name, value.bytes());
@@ -128,7 +129,7 @@ fn caddy(line: &Line, request: &CaddyRequest, wanted: &Wanted) -> Result<Record,
     let client = request.client_ip.as_ref().or(request.remote_ip.as_ref());
     let client = client.and_then(|client| record::address(client.bytes())).ok_or(NO_CLIENT)?;
     let duration = line.duration.map(duration).transpose()?;
-    let arrival = ended.saturating_sub(duration.unwrap_or(0));
+    let arrival = WallTime::new(ended.0.saturating_sub(duration.unwrap_or_default().0));
     let detail = if request.headers.is_some() { Detail::Headers } else { Detail::Common };
     let mut record = Record::new(arrival, client, line.status.map_or(Ok(0), small_number)?, detail);
     // Other loggers repeat a request that the access log has too.
@@ -170,11 +171,13 @@ impl Text<'_> {
 }
 
 /// Caddy can count in seconds, milliseconds or nanoseconds, which their size tells apart.
-fn caddy_time(raw: &str) -> Option<Micros> {
+fn caddy_time(raw: &str) -> Option<WallTime> {
     let text = raw.trim_matches('"');
     let Ok(number) = text.parse::<f64>() else { return record::iso_time(text) };
     let mut interpretations = [1e6, 1e3, 1.0, 1e-3].into_iter().map(|scale| number * scale);
-    interpretations.find(|time| (0.0..1e17).contains(time)).map(|time| time.round() as Micros)
+    interpretations
+        .find(|time| (0.0..1e17).contains(time))
+        .map(|time| WallTime::new(time.round() as u64))
 }
 
 /// Seconds, or Go's `1.5ms`.
@@ -192,7 +195,7 @@ fn small_number(raw: &RawValue) -> Result<u16, Reason> {
 }
 
 fn micros(seconds: f64) -> Micros {
-    ((seconds * 1e6).round() as Micros).min(MAX_WAIT)
+    Micros((seconds * 1e6).round() as u64).min(MAX_WAIT)
 }
 
 fn hash(hex: &str) -> Option<KeyHash> {

@@ -13,8 +13,8 @@ use super::order::{InputErrors, Unreadable};
 use super::suggest::{Suggestion, suggestions};
 use super::tally::{Tally, Totals};
 use crate::config::Config;
-use crate::limit::{Micros, SECOND};
 use crate::rules::{Cost, Rule, describe};
+use crate::time::WallTime;
 pub use text::printable;
 
 const MOST_REFUSED: usize = 10;
@@ -115,7 +115,7 @@ impl Report {
 impl RuleReport {
     fn new(rule: &Rule, mut tally: Tally, unfed: Vec<String>, totals: &Totals) -> Self {
         // Every rule's line then spans the same time.
-        tally.timeline.reach(totals.last - totals.first.unwrap_or(0));
+        tally.timeline.reach(totals.last.since(totals.first.unwrap_or_default()));
         let series = |at: usize| tally.timeline.bins.iter().map(|bin| bin[at]).collect();
         let mut refused: Vec<_> = tally.keys.iter().filter(|key| key.refused > 0).collect();
         refused.sort_unstable_by_key(|key| (Reverse(key.refused), &key.name));
@@ -140,7 +140,7 @@ impl RuleReport {
             unfed,
             most_refused: most_refused.collect(),
             timeline: Series {
-                step_seconds: tally.timeline.width() / SECOND,
+                step_seconds: tally.timeline.width().whole_seconds(),
                 requests: series(0),
                 refused: series(1),
             },
@@ -181,6 +181,6 @@ fn unfed(
     reasons
 }
 
-fn time(time: Micros) -> Option<String> {
-    Some(format!("{:.0}", jiff::Timestamp::from_microsecond(time.try_into().ok()?).ok()?))
+fn time(time: WallTime) -> Option<String> {
+    Some(format!("{:.0}", jiff::Timestamp::from_microsecond(time.0.try_into().ok()?).ok()?))
 }

@@ -3,8 +3,8 @@
 use std::io::{self, Write};
 
 use super::{Report, RuleReport};
-use crate::limit::SECOND;
 use crate::rules::describe;
+use crate::time::SECOND;
 
 const BARS: [char; 9] = [' ', '▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
 

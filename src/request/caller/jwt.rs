@@ -12,7 +12,6 @@ use serde_json::Value;
 
 use super::jwks::Keys;
 use super::{JwksUrl, KeyDigest, KeySet, signatures};
-use crate::limit::SECOND;
 use crate::request::Variable;
 use crate::time::clock;
 
@@ -77,7 +76,7 @@ impl Jwt {
             cache.add(digest, token.clone(), text.len());
             Some(token)
         })?;
-        token.valid.contains(&(clock::now().wall as f64 / SECOND as f64)).then_some(token)
+        token.valid.contains(&(clock::now().wall.0 as f64 / 1e6)).then_some(token)
     }
 
     /// Everything but the time, which a cached token is checked for too.

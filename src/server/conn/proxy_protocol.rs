@@ -7,7 +7,6 @@ use ppp::{v1, v2};
 
 use super::Socket;
 use crate::telemetry::Throttle;
-use crate::time::clock;
 
 const V1_PREFIX: &[u8] = b"PROXY ";
 const V1_MAX_LENGTH: usize = 107;
@@ -19,7 +18,7 @@ pub async fn read(socket: &mut Socket) -> Option<Option<IpAddr>> {
         socket.peek_more().await?;
     }
     let Some((length, source)) = parse(&socket.peeked) else {
-        if LOG_THROTTLE.allows(clock::now().steady) {
+        if LOG_THROTTLE.allows() {
             tracing::warn!(
                 "a trusted proxy sent no valid PROXY header, so its connection was closed"
             );

@@ -1,12 +1,12 @@
 //! What lasts from a request's head to the end of its answer, however that comes.
 
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use crate::limiter::Permit;
 use crate::server::Connection;
 use crate::server::access_log::Entry;
-use crate::time::clock;
+use crate::time::{Micros, clock};
 
 pub struct Exchange {
     pub connection: Rc<Connection>,
@@ -25,7 +25,7 @@ impl Exchange {
     }
 
     /// How long a rule holds the request back.
-    pub fn delay(&self) -> Option<Duration> {
+    pub fn delay(&self) -> Option<Micros> {
         self.permit.as_ref()?.delay()
     }
 

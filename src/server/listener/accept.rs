@@ -13,7 +13,6 @@ use crate::instance::Instance;
 use crate::proxy::default_max_connections;
 use crate::runtime::{Message, Worker};
 use crate::telemetry::Throttle;
-use crate::time::clock;
 
 const BACK_OFF: Duration = Duration::from_millis(50);
 
@@ -95,7 +94,7 @@ async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
             Ok(accepted) => return accepted,
             Err(error) if error.kind() == std::io::ErrorKind::ConnectionAborted => {}
             Err(error) => {
-                if LOG_THROTTLE.allows(clock::now().steady) {
+                if LOG_THROTTLE.allows() {
                     tracing::warn!("cannot accept a connection, so backing off: {error}");
                 }
                 tokio::time::sleep(BACK_OFF).await;
@@ -113,7 +112,7 @@ async fn wait_for_room(worker: &Worker) {
         if worker.instance.open_connections() < most {
             return;
         }
-        if LOG_THROTTLE.allows(clock::now().steady) {
+        if LOG_THROTTLE.allows() {
             tracing::warn!(max_connections = most, "new connections wait until others close");
         }
         tokio::time::sleep(BACK_OFF / 10).await;

@@ -4,13 +4,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::{Registry, Retention};
-use crate::limit::{Ban, BanOptions, Bucket, Limit, Micros, Moment};
+use crate::limit::{Ban, BanOptions, Bucket, Limit, Stamp};
 use crate::store::{KeyHash, Settlement};
 use crate::telemetry::RuleStats;
+use crate::time::{Micros, Moment};
 
 /// Reservations in flight are a log in which each stands at the time when it would leave its
 /// bucket anyway, so that a request which never ends shields nothing for ever.
-const IN_FLIGHT: Limit = Limit::SlidingWindow { limit: 1, window: 0 };
+const IN_FLIGHT: Limit = Limit::SlidingWindow { limit: 1, window: Micros::ZERO };
 
 /// `bans` and `pending` are locked last and one at a time, so they need no place in the order.
 pub struct Buckets {
@@ -63,13 +64,13 @@ impl Buckets {
         if owed < taken || owed > taken && guard.secure_place(now) {
             guard.update(|bucket| {
                 match owed.checked_sub(taken) {
-                    Some(more) => drop(limit.take(bucket, more, now, 0)),
+                    Some(more) => drop(limit.take(bucket, more, now, Micros::ZERO)),
                     None => limit.refund(bucket, taken - owed, stamp, now),
                 }
                 limit.usage(bucket, now).reset
             });
         }
-        if pending_stamp > 0 {
+        if pending_stamp.0 > 0 {
             self.pending.lock(key, now).update(|bucket| {
                 IN_FLIGHT.refund(bucket, taken, pending_stamp, now);
                 IN_FLIGHT.usage(bucket, now).reset
@@ -80,7 +81,7 @@ impl Buckets {
     #[inline(always)]
     pub fn ban_left(&self, key: KeyHash, now: Moment) -> Micros {
         if self.bans.bucket_count() == 0 {
-            return 0;
+            return Micros::ZERO;
         }
         self.look_up_ban(key, now)
     }
@@ -104,12 +105,12 @@ impl Buckets {
     }
 
     pub fn banned_keys(&self, now: Moment) -> u64 {
-        self.bans.total(|bucket| u64::from(bucket.ban().left(now.steady) > 0))
+        self.bans.total(|bucket| u64::from(bucket.ban().until > now.steady))
     }
 
     /// Makes the key's ban last for `time_left`, where 0 lifts it.
     pub fn copy_ban(&self, key: KeyHash, time_left: Micros, now: Moment) {
-        if time_left > 0 || self.bans.bucket_count() > 0 {
+        if !time_left.is_zero() || self.bans.bucket_count() > 0 {
             self.bans.restore(
                 key,
                 Bucket::Ban(Ban { until: now.steady + time_left, length: time_left }),
@@ -137,14 +138,8 @@ impl Buckets {
         IN_FLIGHT.usage(self.pending.lock(key, now).bucket(), now).used
     }
 
-    pub(super) fn add_pending(
-        &self,
-        key: KeyHash,
-        cost: u64,
-        lasts: Micros,
-        now: Moment,
-    ) -> Micros {
-        let (mut guard, mut stamp) = (self.pending.lock(key, now), 0);
+    pub(super) fn add_pending(&self, key: KeyHash, cost: u64, lasts: Micros, now: Moment) -> Stamp {
+        let (mut guard, mut stamp) = (self.pending.lock(key, now), Stamp::default());
         guard.secure_place(now);
         guard.update(|bucket| {
             stamp = IN_FLIGHT.take(bucket, cost, now, lasts);
@@ -158,7 +153,7 @@ fn side_table(retention: &Retention) -> Retention {
     Retention {
         max_buckets: retention.max_buckets,
         evict: true,
-        ttl: 0,
+        ttl: Micros::ZERO,
         ttl_is_strict: false,
         slowest: IN_FLIGHT,
     }

@@ -1,7 +1,8 @@
 //! One key's bucket, as a registry keeps it.
 
-use crate::limit::{Bucket, Micros};
+use crate::limit::Bucket;
 use crate::store::KeyHash;
+use crate::time::Micros;
 
 #[derive(Default)]
 pub(super) struct Entry {
@@ -30,7 +31,7 @@ impl Lifetime {
     /// `expiry` counts from the registry's first use, and tops out after 17 years.
     #[inline]
     pub fn new(expiry: Micros, refused: bool) -> Self {
-        let ticks = ((expiry >> Self::TICK_BITS) + 1).min(Self::LONGEST.ticks());
+        let ticks = ((expiry.0 >> Self::TICK_BITS) + 1).min(Self::LONGEST.ticks());
         Self((ticks as u32) << 1 | u32::from(refused))
     }
 
@@ -39,12 +40,12 @@ impl Lifetime {
     }
 
     pub fn left(self, age: Micros) -> Micros {
-        (self.ticks() << Self::TICK_BITS).saturating_sub(age)
+        Micros(self.ticks() << Self::TICK_BITS).saturating_sub(age)
     }
 
     #[inline]
     pub fn is_over(self, age: Micros) -> bool {
-        self.ticks() <= age >> Self::TICK_BITS
+        self.ticks() <= age.0 >> Self::TICK_BITS
     }
 
     fn ticks(self) -> u64 {

@@ -7,8 +7,9 @@ use dashmap::mapref::one::RefMut;
 use super::entry::{Entry, Lifetime};
 use super::page::Page;
 use super::{Registry, Retention};
-use crate::limit::{Bucket, Micros, Moment};
+use crate::limit::Bucket;
 use crate::store::KeyHash;
+use crate::time::{Micros, Moment};
 
 pub(super) struct Guard<'a> {
     registry: &'a Registry,
@@ -58,7 +59,7 @@ impl<'a> Guard<'a> {
     pub fn time_left(&self) -> Micros {
         match self.place {
             Place::At(at) => self.page.entry(at).lifetime.left(self.age),
-            _ => 0,
+            _ => Micros::ZERO,
         }
     }
 
@@ -78,7 +79,7 @@ impl<'a> Guard<'a> {
         match self.place {
             Place::Absent => return,
             Place::At(at) => match change(self.page.bucket_mut(at)) {
-                0 => {
+                Micros::ZERO => {
                     self.page.remove(at);
                     self.place = Place::Reserved;
                 }
@@ -90,7 +91,7 @@ impl<'a> Guard<'a> {
             Place::Reserved | Place::Replacing(_) => {
                 let mut bucket = Bucket::Unused;
                 match change(&mut bucket) {
-                    0 => return,
+                    Micros::ZERO => return,
                     reset => self.insert(bucket, reset),
                 }
             }
@@ -125,7 +126,7 @@ impl<'a> Guard<'a> {
             _ if ttl_is_strict => ttl,
             _ => ttl.max(reset),
         };
-        Lifetime::new(self.age.saturating_add(keep_for), refused)
+        Lifetime::new(Micros(self.age.0.saturating_add(keep_for.0)), refused)
     }
 
     fn find_place(&mut self, now: Moment) -> Place {

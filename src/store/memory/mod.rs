@@ -11,7 +11,8 @@ mod registry;
 use smallvec::SmallVec;
 
 use super::{Charge, ChargeResult, DenyReason};
-use crate::limit::{Moment, Verdict};
+use crate::limit::Verdict;
+use crate::time::Moment;
 pub use buckets::Buckets;
 use guard::Guard;
 pub use registry::{Registry, Retention};
@@ -58,7 +59,7 @@ fn weigh<'a>(charge: &mut Charge<'a>, now: Moment) -> Guard<'a> {
         })
     };
     let deny_reason = match verdict {
-        _ if banned_for > 0 => {
+        _ if !banned_for.is_zero() => {
             verdict = verdict.max(Verdict::Wait(banned_for));
             Some(DenyReason::Banned)
         }

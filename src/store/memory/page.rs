@@ -8,8 +8,9 @@ use std::mem::{replace, take};
 
 use super::chunks::Chunks;
 use super::entry::{Entry, Lifetime};
-use crate::limit::{Bucket, Micros};
+use crate::limit::Bucket;
 use crate::store::KeyHash;
+use crate::time::Micros;
 
 /// How many entries one eviction compares, at least and at most. A small page's are all compared.
 const FEW: usize = 8;
@@ -226,8 +227,8 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::limit::SECOND;
     use crate::testing::seeded;
+    use crate::time::SECOND;
 
     proptest! {
         #![proptest_config(seeded(60))]

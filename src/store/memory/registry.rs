@@ -13,9 +13,10 @@ use super::entry::{Entry, Lifetime};
 use super::guard::Guard;
 use super::journal::Journal;
 use super::page::Page;
-use crate::limit::{Bucket, Limit, Micros, Moment, Usage};
+use crate::limit::{Bucket, Limit, Usage};
 use crate::store::KeyHash;
 use crate::telemetry::RuleStats;
+use crate::time::{Micros, Moment, SteadyTime};
 
 /// The average size of a page in a full registry.
 const PAGE_FILL: usize = 380;
@@ -59,7 +60,7 @@ struct Table {
 
 struct Pages {
     map: DashMap<u32, Page, foldhash::fast::FixedState>,
-    first_use: Micros,
+    first_use: SteadyTime,
 }
 
 impl Registry {
@@ -102,7 +103,7 @@ impl Registry {
         let Some(pages) = self.table.pages.get().filter(|_| self.bucket_count() > 0) else {
             return;
         };
-        let age = now.steady.saturating_sub(pages.first_use);
+        let age = now.steady.since(pages.first_use);
         let numbers: Vec<u32> = pages
             .map
             .iter()
@@ -147,7 +148,7 @@ impl Registry {
             }
             std::thread::yield_now();
         };
-        Guard::new(self, page, key, now.steady.saturating_sub(pages.first_use))
+        Guard::new(self, page, key, now.steady.since(pages.first_use))
     }
 
     /// The sum of `measure` over all buckets.
@@ -210,7 +211,7 @@ impl Registry {
     fn extend_lifetimes(&self, now: Moment) {
         let Some(pages) = self.table.pages.get() else { return };
         let Retention { slowest, ttl, ttl_is_strict, .. } = &self.retention;
-        let age = now.steady.saturating_sub(pages.first_use);
+        let age = now.steady.since(pages.first_use);
         let longest = if *ttl_is_strict { *ttl } else { Micros::MAX };
         for mut page in pages.map.iter_mut() {
             for entry in page.entries_mut().filter(|entry| !entry.lifetime.is_over(age)) {
@@ -258,7 +259,7 @@ impl Registry {
     /// Eviction takes the least first. Among equals that is the newest, so that a flood of
     /// one-request keys churns only itself. A held slot or a running ban is never taken.
     pub(super) fn worth(&self, entry: &Entry, now: Moment) -> Option<(bool, u64, Reverse<Micros>)> {
-        if matches!(entry.bucket, Bucket::Slots(_)) || entry.bucket.ban().left(now.steady) > 0 {
+        if matches!(entry.bucket, Bucket::Slots(_)) || entry.bucket.ban().until > now.steady {
             return None;
         }
         let Usage { used, reset } = self.retention.slowest.usage(&entry.bucket, now);

@@ -21,9 +21,8 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::HashKey;
-use crate::limit::Micros;
 use crate::telemetry::StoreStats;
-use crate::time::clock;
+use crate::time::{WallTime, clock};
 pub use receipt::{Ask, Receipt};
 use script::{Call, Operation, Reply};
 pub use spec::{Login, Mode, OnFailure, RedisSpec, Tls, Url};
@@ -133,8 +132,9 @@ impl Redis {
     }
 
     /// About the time on Redis.
-    pub fn time(&self) -> Micros {
-        clock::now().steady.saturating_add_signed(self.status.clock_ahead_by.load(Relaxed))
+    pub fn time(&self) -> WallTime {
+        let ahead_by = self.status.clock_ahead_by.load(Relaxed);
+        WallTime::new(clock::now().steady.0.saturating_add_signed(ahead_by))
     }
 
     /// Keys with the same number can be decided by one call.
@@ -209,7 +209,7 @@ impl Redis {
                 key.clone(),
                 limit,
                 [*cost, 0, 0, 0, 0, *lease],
-                0,
+                WallTime::default(),
             ));
         }
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Redis;
 use super::script::{Call, Operation};
-use crate::limit::{Limit, Micros};
+use crate::limit::{Limit, Stamp};
 use crate::store::ChargeResult;
 
 /// One bucket's part in a call.
@@ -20,8 +20,8 @@ pub struct Ask {
 pub struct Receipt {
     store: Arc<Redis>,
     ask: Ask,
-    stamp: Micros,
-    pending_stamp: Micros,
+    stamp: Stamp,
+    pending_stamp: Stamp,
     owed: u64,
 }
 
@@ -44,8 +44,8 @@ impl Drop for Receipt {
         if matches!(ask.limit, Limit::Concurrency { .. }) {
             store.leases().remove(&ask.lease);
         }
-        if *owed != ask.cost || *pending_stamp > 0 {
-            let given = [ask.cost, *owed, *stamp, *pending_stamp, 0, ask.lease];
+        if *owed != ask.cost || pending_stamp.0 > 0 {
+            let given = [ask.cost, *owed, stamp.0, pending_stamp.0, 0, ask.lease];
             store.send_unawaited(Call::new(Operation::Settle).with(
                 std::mem::take(&mut ask.key),
                 &ask.limit,

@@ -4,14 +4,15 @@ use std::sync::LazyLock;
 
 use redis::{Cmd, Script, Value};
 
-use crate::limit::{Limit, Micros, SECOND, Usage, Verdict};
+use crate::limit::{Limit, Stamp, Usage, Verdict};
 use crate::store::{ChargeResult, DenyReason, KeyHash, RuleOptions};
+use crate::time::{Micros, WallTime};
 
 pub const SOURCE: &str = concat!(include_str!("algorithms.lua"), include_str!("operations.lua"));
 static DIGEST: LazyLock<String> = LazyLock::new(|| Script::new(SOURCE).get_hash().into());
 
 /// A dead instance's slots come back after this.
-pub const LEASE: Micros = 10 * SECOND;
+pub const LEASE: Micros = Micros::from_secs(10);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Operation {
@@ -52,9 +53,9 @@ pub fn bucket_key(prefix: &str, key: KeyHash, rule: &str, limit: &Limit) -> Stri
 
 /// The six numbers of a charge. `lease` tells a slot's holders apart.
 pub fn charge_numbers(cost: u64, options: &RuleOptions, may_delay: bool, lease: u64) -> [u64; 6] {
-    let delay = options.delay.filter(|_| may_delay).map_or(0, |delay| delay.longest);
+    let delay = options.delay.filter(|_| may_delay).map_or(0, |delay| delay.longest.0);
     let (first_ban, longest_ban) =
-        options.ban.map_or((0, 0), |ban| (ban.first, ban.max.unwrap_or(0)));
+        options.ban.map_or((0, 0), |ban| (ban.first.0, ban.max.unwrap_or_default().0));
     [
         cost,
         delay,
@@ -71,24 +72,20 @@ impl Call {
     }
 
     /// `now` is about the time on Redis, which has no calendar of its own.
-    pub fn with(mut self, key: String, limit: &Limit, given: [u64; 6], now: Micros) -> Self {
+    pub fn with(mut self, key: String, limit: &Limit, given: [u64; 6], now: WallTime) -> Self {
         let rest = match limit {
             Limit::TokenBucket { rate, .. } => {
                 [rate.in_lowest_terms().0, rate.in_lowest_terms().1, 0, 0]
             }
             Limit::SlidingWindow { window, .. } | Limit::FixedWindow { window, .. } => {
-                [*window, 0, 0, 0]
+                [window.0, 0, 0, 0]
             }
             Limit::Quota { calendar, .. } => {
                 let this = calendar.period_at(now);
-                [
-                    calendar.period_at(this.start.saturating_sub(1)).start,
-                    this.start,
-                    this.end,
-                    calendar.period_at(this.end).end,
-                ]
+                let last = calendar.period_at(WallTime::new(this.start.0.saturating_sub(1)));
+                [last.start, this.start, this.end, calendar.period_at(this.end).end].map(|it| it.0)
             }
-            Limit::Concurrency { .. } => [LEASE, 0, 0, 0],
+            Limit::Concurrency { .. } => [LEASE.0, 0, 0, 0],
         };
         self.keys.push(key);
         self.numbers
@@ -137,16 +134,16 @@ fn reply(row: Value) -> Option<Reply> {
     let verdict = match numbers[1] {
         ..0 => Verdict::Never,
         0 => Verdict::Admit,
-        _ => Verdict::Wait(wait),
+        _ => Verdict::Wait(Micros(wait)),
     };
     let result = ChargeResult {
         verdict,
         deny_reason: *deny_reasons.get(deny_reason as usize)?,
-        usage: Usage { used, reset },
-        stamp,
-        pending_stamp,
+        usage: Usage { used, reset: Micros(reset) },
+        stamp: Stamp(stamp),
+        pending_stamp: Stamp(pending_stamp),
     };
-    Some(Reply { result, next_wait, banned_for })
+    Some(Reply { result, next_wait: Micros(next_wait), banned_for: Micros(banned_for) })
 }
 
 fn algorithm(limit: &Limit) -> u64 {

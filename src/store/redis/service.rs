@@ -109,7 +109,7 @@ impl Service {
         if !was_up {
             self.status.stats.errors.increment();
         }
-        if self.log_throttle.allows(clock::now().steady) || was_up {
+        if self.log_throttle.allows() || was_up {
             let RedisSpec { name, on_failure, .. } = &self.router.spec;
             let on_failure = format!("{on_failure:?}").to_lowercase();
             tracing::warn!(store = name, on_failure, "Redis failed: {cause}");
@@ -208,7 +208,7 @@ impl Service {
             }
         })?;
 
-        status.clock_ahead_by.store(time.saturating_sub(clock::now().steady as i64), Relaxed);
+        status.clock_ahead_by.store(time.saturating_sub(clock::now().steady.0 as i64), Relaxed);
         if let Ok(agreed) = agreed.try_into() {
             status.hash_key.store(Arc::new(HashKey(agreed)));
         }

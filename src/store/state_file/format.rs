@@ -5,8 +5,9 @@
 
 use redb::{ReadableDatabase, ReadableTable, TableDefinition};
 
-use crate::limit::{Ban, Bucket, Micros, Moment, Window};
+use crate::limit::{Ban, Bucket, Window};
 use crate::store::HashKey;
+use crate::time::{Micros, Moment, Time};
 
 pub const VERSION: u64 = 1;
 pub const META: TableDefinition<&str, &[u8]> = TableDefinition::new("meta");
@@ -30,22 +31,22 @@ impl Kind {
     /// The bucket, and how much longer it matters.
     pub fn bucket(self, (expires, time, amount): Row, now: Moment) -> (Bucket, Micros) {
         let bucket = match self {
-            Self::Quota => Bucket::Window(Window::new(amount, time)),
+            Self::Quota => Bucket::Quota(Window::new(amount, Time::new(time))),
             Self::Ban => Bucket::Ban(Ban {
-                until: time.saturating_add(now.steady).saturating_sub(now.wall),
-                length: amount,
+                until: Time::new(time.saturating_add(now.steady.0).saturating_sub(now.wall.0)),
+                length: Micros(amount),
             }),
         };
-        (bucket, expires.saturating_sub(now.wall))
+        (bucket, Time::new(expires).since(now.wall))
     }
 }
 
 pub fn row(bucket: &Bucket, time_left: Micros, now: Moment) -> Option<Row> {
-    let expires = now.wall + time_left;
+    let expires = (now.wall + time_left).0;
     match bucket {
-        Bucket::Window(window) => Some((expires, window.opened(), window.count())),
+        Bucket::Quota(window) => Some((expires, window.opened().0, window.count())),
         Bucket::Ban(ban) => {
-            Some((expires, (ban.until + now.wall).saturating_sub(now.steady), ban.length))
+            Some((expires, (ban.until.0 + now.wall.0).saturating_sub(now.steady.0), ban.length.0))
         }
         _ => None,
     }

@@ -195,7 +195,7 @@ fn load(database: &Database, kept: &Kept) -> Result<(), redb::Error> {
     for entry in table.iter()? {
         let (key, row) = entry?;
         let (bucket, time_left) = kept.kind.bucket(row.value(), now);
-        if time_left > 0
+        if !time_left.is_zero()
             && !kept.registry.restore(KeyHash::from_bytes(key.value()), bucket, time_left, now)
         {
             left_out += 1;
@@ -212,7 +212,7 @@ fn purge_expired(write: &redb::WriteTransaction) -> Result<(), redb::Error> {
     let now = clock::now().wall;
     let names: Vec<String> = write.list_tables()?.map(|table| table.name().to_owned()).collect();
     for name in names.iter().filter(|name| *name != format::META.name()) {
-        write.open_table(Rows::new(name))?.retain(|_, (expires, ..)| expires > now)?;
+        write.open_table(Rows::new(name))?.retain(|_, (expires, ..)| expires > now.0)?;
     }
     Ok(())
 }

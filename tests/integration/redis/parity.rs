@@ -6,20 +6,19 @@ use jiff::tz::TimeZone;
 use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::{Config, RngSeed, TestCaseResult, TestRunner};
-use tidegate::limit::{
-    BanOptions, Calendar, Limit, MAX_COUNT, Micros, Moment, Period, Rate, SECOND,
-};
+use tidegate::limit::{BanOptions, Calendar, Limit, MAX_COUNT, Period, Rate};
 use tidegate::store::memory::{Buckets, Retention};
 use tidegate::store::redis::script;
 use tidegate::store::redis::script::{Call, Operation};
 use tidegate::store::{Charge, ChargeResult, Delay, KeyHash, RuleOptions, Settlement, memory};
+use tidegate::time::{Micros, Moment, SECOND, WallTime};
 
 use crate::support::Redis;
 
-const DAY: Micros = 86_400 * SECOND;
+const DAY: Micros = Micros::from_secs(86_400);
 
 /// 2027-03-27 00:00 UTC: the clocks change the next day, and the month soon after.
-const START: Micros = 1_806_105_600 * SECOND;
+const START: WallTime = WallTime::new(1_806_105_600 * SECOND.0);
 
 #[derive(Clone, Debug)]
 struct Rule {
@@ -75,7 +74,7 @@ struct Twins<'a> {
     source: String,
     rules: &'a [Rule],
     buckets: Vec<Buckets>,
-    now: Micros,
+    now: WallTime,
     last_wait: Micros,
     leases: u64,
     /// For each admitted request, what it took under each rule.
@@ -104,7 +103,7 @@ impl<'a> Twins<'a> {
             rules,
             buckets: rules.iter().map(buckets).collect(),
             now: START,
-            last_wait: 0,
+            last_wait: Micros::ZERO,
             leases: 0,
             unsettled: Vec::new(),
         }
@@ -117,7 +116,7 @@ impl<'a> Twins<'a> {
     /// Keys would expire on the real clock, so they are made to last.
     fn run(&mut self, call: &Call) -> redis::Value {
         let mut all = redis::pipe();
-        all.atomic().mset(&[("s", self.now / SECOND), ("us", self.now % SECOND)]).ignore();
+        all.atomic().mset(&[("s", self.now.0 / SECOND.0), ("us", self.now.0 % SECOND.0)]).ignore();
         all.add_command(call.command(Some(&self.source)));
         for rule in 0..self.rules.len() {
             all.persist(rule).ignore();
@@ -127,7 +126,7 @@ impl<'a> Twins<'a> {
 
     /// Slots are renewed, as a living instance would.
     fn pass(&mut self, time: Micros) {
-        self.now += time.min(60 * DAY);
+        self.now = self.now + time.min(60 * DAY);
         let held = self.unsettled.iter().flat_map(|request| request.iter().enumerate());
         let renewals: Vec<_> = held
             .filter(|(rule, _)| matches!(self.rules[*rule].limit, Limit::Concurrency { .. }))
@@ -167,7 +166,7 @@ impl<'a> Twins<'a> {
         let admitted = memory::decide(&mut charges, Moment::at(self.now));
         let lua: Vec<_> = replies.iter().map(|reply| reply.result).collect();
         let rust: Vec<_> = charges.iter().map(|charge| charge.result).collect();
-        prop_assert_eq!(&lua, &rust, "Lua is on the left, at {}", self.now);
+        prop_assert_eq!(&lua, &rust, "Lua is on the left, at {:?}", self.now);
 
         self.last_wait = rust.iter().map(|result| result.verdict.wait()).max().unwrap();
         if admitted {
@@ -190,7 +189,7 @@ impl<'a> Twins<'a> {
             let limit = &self.rules[index].limit;
             let amount = amount.filter(|_| !matches!(limit, Limit::Concurrency { .. }));
             let owed = amount.map_or(0, |amount| amount.under(limit));
-            let given = [taken, owed, stamp, pending_stamp, 0, lease];
+            let given = [taken, owed, stamp.0, pending_stamp.0, 0, lease];
             self.run(&self.add(Call::new(Operation::Settle), index, given));
             let key = KeyHash::default();
             let settlement = Settlement { key, limit, stamp, taken, owed, pending_stamp };
@@ -214,9 +213,9 @@ fn assert_alike(rules: impl Strategy<Value = Vec<Rule>>) {
         for event in events {
             match event {
                 Event::Pass(twelfths, more) => {
-                    twins.pass(span(&rules[0].limit) * twelfths / 12 + more);
+                    twins.pass(Micros(span(&rules[0].limit).0 * twelfths / 12 + more));
                 }
-                Event::Await(early) => twins.pass(twins.last_wait.saturating_sub(early)),
+                Event::Await(early) => twins.pass(twins.last_wait.saturating_sub(Micros(early))),
                 Event::Request(amount) => twins.request(amount)?,
                 Event::Settle(which, amount) => twins.settle(which, amount),
             }
@@ -243,7 +242,12 @@ fn count() -> impl Strategy<Value = u64> {
 }
 
 fn length() -> impl Strategy<Value = Micros> {
-    prop_oneof![Just(SECOND), Just(30 * DAY), 1000..100 * SECOND, 1000..400 * DAY]
+    prop_oneof![
+        Just(SECOND),
+        Just(30 * DAY),
+        (1000..100 * SECOND.0).prop_map(Micros),
+        (1000..400 * DAY.0).prop_map(Micros)
+    ]
 }
 
 fn token_bucket() -> impl Strategy<Value = Limit> {
@@ -277,7 +281,7 @@ fn rule(limit: impl Strategy<Value = Limit>) -> impl Strategy<Value = Rule> {
     let sometimes = || prop::option::weighted(0.4, 1..13u64);
     (limit, sometimes(), sometimes(), sometimes(), any::<bool>(), prop::bool::weighted(0.15))
         .prop_map(|(limit, delay, ban, max, reserves, dry_run)| {
-            let twelfths = |count: u64| (span(&limit) * count / 12).max(1000);
+            let twelfths = |count: u64| Micros((span(&limit).0 * count / 12).max(1000));
             let is_timed = !matches!(limit, Limit::Concurrency { .. });
             let delay = delay.filter(|_| is_timed).map(twelfths);
             let options = RuleOptions {
@@ -287,7 +291,7 @@ fn rule(limit: impl Strategy<Value = Limit>) -> impl Strategy<Value = Rule> {
                 ban: ban
                     .filter(|_| is_timed)
                     .map(twelfths)
-                    .map(|first| BanOptions { first, max: max.map(|times| first * times) }),
+                    .map(|first| BanOptions { first, max: max.map(|times| times * first) }),
             };
             Rule { limit, options }
         })
