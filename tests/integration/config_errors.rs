@@ -171,13 +171,13 @@ fn a_mistake_of_habit_gets_its_own_fix() {
         ("limit_req_zone x zone=a:1m\n".to_owned() + &site(""), "write `rate_limit {"),
         (r#"* { respond 200 r"raw" }"#.into(), "a raw string"),
     ] {
-        assert_contains(&crate::policy::unwrapped(&errors(Setup::check(config))), fix);
+        assert_contains(&unwrapped(&errors(Setup::check(config))), fix);
     }
 }
 
 #[test]
 fn what_is_valid_and_likely_not_meant_gets_a_warning() {
-    let warnings = |setup: Setup| crate::policy::unwrapped(&setup.output().exited(0).stderr);
+    let warnings = |setup: Setup| unwrapped(&setup.output().exited(0).stderr);
     assert_contains(&warnings(Setup::check(rule("rate 100; window 1m"))), "rate 100/min");
     assert_eq!(warnings(Setup::check(rule("rate 100; window 60"))), "");
 

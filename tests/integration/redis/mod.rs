@@ -17,7 +17,6 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use crate::behaviour::fixtures::{Algorithm, UNFINISHED, forwarding, remaining};
-use crate::policy::{at, health, unwrapped};
 use crate::support::*;
 
 const SECRET: &str = "secret known-to-every-instance";

@@ -6,12 +6,15 @@ mod load;
 mod metrics;
 mod port;
 mod process;
+pub mod proxying;
 mod redis;
 mod request;
+mod state_file;
 mod tool;
 mod upstream;
 mod wire;
 
+use std::path::Path;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -23,6 +26,7 @@ pub use process::{Setup, Tidegate};
 pub use redis::{Cluster, Redis};
 pub use request::{Request, get, post};
 pub use rustix::process::Signal;
+pub use state_file::State;
 pub use tool::{Running, Tool};
 pub use upstream::{ManualUpstream, OK, Upstream};
 pub use wire::{Message, Wire};
@@ -56,6 +60,43 @@ pub fn assert_contains(text: &str, part: &str) {
 #[track_caller]
 pub fn assert_lacks(text: &str, part: &str) {
     assert!(!text.contains(part), "did not expect {part:?} in:\n{text}");
+}
+
+/// One rule under these settings.
+pub fn rule_under(settings: &str, directives: &str) -> String {
+    format!("{{\n{settings}\n}}\n{}", rule(directives))
+}
+
+pub fn health(proxy: &Tidegate) -> serde_json::Value {
+    get("/health").send_to(proxy.admin()).json()
+}
+
+/// Diagnostics on one line, however they were wrapped.
+pub fn unwrapped(text: &str) -> String {
+    text.split_whitespace().filter(|word| *word != "│").collect::<Vec<_>>().join(" ")
+}
+
+/// Starts the process's wall clock at this UTC time, through libfaketime.
+pub fn at(time: &str, setup: Setup) -> Setup {
+    setup
+        // The loader itself expands `$LIB`.
+        .env("LD_PRELOAD", "/usr/$LIB/faketime/libfaketimeMT.so.1")
+        .env("FAKETIME", &format!("@{time}"))
+        .env("FAKETIME_DONT_FAKE_MONOTONIC", "1")
+        .env("FAKETIME_DISABLE_SHM", "1")
+        .env("TZ", "UTC")
+}
+
+/// Asserts a `Retry-After` of `seconds`, less the little that the test has taken.
+#[track_caller]
+pub fn assert_waits(refusal: &Message, seconds: u64) {
+    assert_eq!(refusal.status(), 429);
+    let wait = refusal.number("retry-after");
+    assert!((seconds - 50..=seconds).contains(&wait), "{wait} is not about {seconds}");
+}
+
+pub fn in_repository(path: &str) -> String {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(path).display().to_string()
 }
 
 fn poll<T>(mut attempt: impl FnMut() -> Option<T>) -> Option<T> {
