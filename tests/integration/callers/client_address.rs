@@ -1,6 +1,7 @@
 //! Who the client is, behind proxies that tell it in a header.
 
-use super::*;
+use crate::support::proxying::start;
+use crate::support::*;
 
 const XFF: &str = "X-Forwarded-For";
 

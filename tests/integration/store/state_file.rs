@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use redb::{Database, TableDefinition};
 use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
 
-use super::*;
+use crate::support::*;
 
 const NOON: &str = "2030-01-10 12:00:00";
 const HOUR: u64 = 3600;

@@ -1,17 +1,11 @@
 //! Callers, the state file, what `check` makes of rules, and the example configs.
 
 mod api_keys;
-mod check;
-mod examples;
+mod client_address;
 mod jwks;
 mod jwt;
 mod key_file;
 mod signer;
-mod state_file;
-
-use std::path::Path;
-
-use tempfile::TempDir;
 
 use crate::support::*;
 

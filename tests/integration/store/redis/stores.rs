@@ -1,7 +1,7 @@
 //! Several stores in one config.
 
 use super::*;
-use crate::behaviour::fixtures::DECISIONS;
+use crate::limiter::fixtures::DECISIONS;
 
 fn on_both(east: &Redis, west: &Redis, rules: &str) -> Tidegate {
     let stores = [("east", east), ("west", west)].map(|(name, redis)| {

@@ -1,6 +1,7 @@
 //! Headers and paths that the config changes on the way.
 
-use super::*;
+use crate::support::proxying::start;
+use crate::support::*;
 
 /// The request as the upstream gets it, and the answer as the client does.
 fn through(location: &str, options: &str, request: &Request) -> (Message, Message) {

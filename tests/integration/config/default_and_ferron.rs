@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use crate::support::*;
 
-const SHIPPED: &str = include_str!("../../config/tidegate.conf");
+const SHIPPED: &str = include_str!("../../../config/tidegate.conf");
 
 /// A file written for Ferron 3. It names no port and no upstream, so the flags supply them.
 const FERRON: &str = "shop.example {

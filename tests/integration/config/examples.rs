@@ -1,8 +1,11 @@
 //! The configs under config/, run from where they lie.
 
+use std::path::Path;
 use std::time::Instant;
 
-use super::*;
+use tempfile::TempDir;
+
+use crate::support::*;
 
 const NOON: &str = "2030-01-10 12:00:00";
 

@@ -1,22 +1,16 @@
 //! The proxy on the wire: protocols, upstreams, the client's address, timeouts and caps.
 
 mod access_log;
-mod addresses;
-mod balancing;
-mod caps;
-mod client_certificates;
-mod descriptors;
-mod endings;
-mod framing;
-mod grpc;
+mod http1_framing;
 mod http2;
-mod http2_upstreams;
+mod logs;
+mod malformed_requests;
 mod proxy_protocol;
-mod rewrites;
+mod reload;
+mod resource_limits;
+mod response_completion;
+mod shutdown;
 mod timeouts;
-mod tls;
-mod tunnels;
-mod upstream_kinds;
 
 use std::time::Duration;
 

@@ -3,38 +3,37 @@
 mod access;
 mod api;
 mod browser;
-mod commands;
-mod explain;
+mod health_and_metrics;
 mod keys;
-mod page;
-mod sharing;
+mod shared_store;
+mod status_page;
 
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Value, json};
 
 use crate::support::*;
 
-const TOKEN: &str = "open-sesame-0123456789";
+pub const TOKEN: &str = "open-sesame-0123456789";
 
 /// Two requests an hour for each [`user`].
 const USERS: &str = "name users; rate 2/h; key request.header.X-User";
 
-const BROKEN: &str = "* { respond 200; rate_limit { rate banana } }";
+pub const BROKEN: &str = "* { respond 200; rate_limit { rate banana } }";
 
 /// A proxy whose one rule is [`USERS`], with `directives` added.
-fn users(directives: &str) -> Tidegate {
+pub fn users(directives: &str) -> Tidegate {
     Tidegate::start(rule(&format!("{USERS}; {directives}")))
 }
 
-fn with_token(token: &str) -> String {
+pub fn with_token(token: &str) -> String {
     format!("{{ admin {{ token {token} }} }}\n{}", rule(USERS))
 }
 
-fn user(name: &str) -> Request {
+pub fn user(name: &str) -> Request {
     get("/").header("X-User", name)
 }
 
-fn overview(proxy: &Tidegate) -> Value {
+pub fn overview(proxy: &Tidegate) -> Value {
     get("/api/rules").send_to(proxy.admin()).json()
 }
 
@@ -45,13 +44,13 @@ fn call(proxy: &Tidegate, rule: &str, action: &str, body: &Value) -> Message {
 
 /// A call on the rule `users` that must succeed.
 #[track_caller]
-fn act(proxy: &Tidegate, action: &str, body: Value) -> Value {
+pub fn act(proxy: &Tidegate, action: &str, body: Value) -> Value {
     let answer = call(proxy, "users", action, &body);
     assert_eq!(answer.status(), 200, "{}", answer.text());
     answer.json()
 }
 
-fn key(value: &str) -> Value {
+pub fn key(value: &str) -> Value {
     json!({ "key": value })
 }
 
@@ -68,6 +67,6 @@ fn assert_about(seconds: &Value, full: u64) {
 }
 
 /// One field of each object in a list.
-fn column(list: &Value, name: &str) -> Value {
+pub fn column(list: &Value, name: &str) -> Value {
     list.as_array().unwrap().iter().map(|each| each[name].clone()).collect()
 }

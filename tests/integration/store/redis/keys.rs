@@ -73,7 +73,7 @@ fn shift_times(value: &mut [u8], by: u64) {
 #[test]
 fn keys_of_version_1_are_still_read() {
     let redis = Redis::start();
-    let (written, keys) = include_str!("../../fixtures/redis-v1.txt").split_once('\n').unwrap();
+    let (written, keys) = include_str!("../../../fixtures/redis-v1.txt").split_once('\n').unwrap();
     let (seconds, micros): (u64, u64) = redis.ask("TIME");
     let age = (seconds * 1_000_000 + micros).wrapping_sub(written.parse().unwrap());
     for (key, hex) in keys.lines().map(|line| line.split_once(' ').unwrap()) {
@@ -83,7 +83,7 @@ fn keys_of_version_1_are_still_read() {
         redis::cmd("SET").arg(key).arg(value).exec(&mut redis.connect()).unwrap();
     }
 
-    let setup = Setup::run(include_str!("../../fixtures/redis-v1.conf"));
+    let setup = Setup::run(include_str!("../../../fixtures/redis-v1.conf"));
     let proxy = setup.env("REDIS_URL", &redis.url()).start();
     expect_up(&proxy);
     let ann = |path| get(path).header("X-User", "ann");

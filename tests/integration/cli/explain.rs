@@ -1,6 +1,9 @@
 //! `tidegate explain`
 
-use super::*;
+use serde_json::{Value, json};
+
+use crate::admin::{BROKEN, column, overview};
+use crate::support::*;
 
 const SHOP: &str = "{
     api_keys keys.csv

@@ -29,22 +29,17 @@ macro_rules! on_every_store {
 pub mod fixtures;
 
 mod algorithms;
-mod answers;
 mod bans;
-mod buckets;
-mod conditions;
-mod costs;
-mod count_status;
+mod concurrency;
 mod delay;
 mod dry_run;
-mod formats;
-mod keys;
+mod moved_clock;
+mod registries;
 mod reloads;
-mod settling;
-mod slots;
+mod response;
+mod rules;
 mod telemetry;
-mod tiers;
-mod variables;
+mod token_bucket;
 
 use std::thread;
 use std::time::Duration;

@@ -16,7 +16,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crate::behaviour::fixtures::{Algorithm, UNFINISHED, forwarding, remaining};
+use crate::limiter::fixtures::{Algorithm, UNFINISHED, forwarding, remaining};
 use crate::support::*;
 
 const SECRET: &str = "secret known-to-every-instance";

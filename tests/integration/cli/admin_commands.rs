@@ -1,6 +1,7 @@
 //! The commands for a running proxy, `completions` and `demo --traffic`.
 
-use super::*;
+use crate::admin::{BROKEN, TOKEN, act, key, overview, user, users, with_token};
+use crate::support::*;
 
 /// A command line, split at spaces, for this proxy.
 fn command(proxy: &Tidegate, line: &str) -> Setup {

@@ -1,6 +1,6 @@
 //! What `check` says of rules, callers and stores: in plain words, in warnings and in errors.
 
-use super::*;
+use crate::support::*;
 
 const CALLERS: &str = "api_keys keys.csv; state_file limits.state";
 const SECRET: &str = "secret a-secret-of-thirty-two-bytes-or-more";

@@ -115,7 +115,7 @@ fn assert_documented<'a>(names: impl IntoIterator<Item = &'a str>) {
 /// `tidegate check`, with the files that the manual's examples name.
 fn check(config: &str) -> Setup {
     Setup::check(config)
-        .file("keys.csv", include_str!("../../config/keys.csv"))
+        .file("keys.csv", include_str!("../../../config/keys.csv"))
         .file("issuer.pem", pem("ca.pem"))
 }
 

@@ -1,0 +1,6 @@
+//! The commands.
+
+mod admin_commands;
+mod check;
+mod explain;
+mod run;

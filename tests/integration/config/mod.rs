@@ -1,0 +1,6 @@
+//! The config language, its errors, and the example configs.
+
+mod default_and_ferron;
+mod errors;
+mod examples;
+mod syntax;

@@ -1,0 +1,3 @@
+//! The README and docs/.
+
+mod manual;

@@ -1,0 +1,6 @@
+//! What a client is told about its limits.
+
+mod formats;
+mod headers;
+
+use super::*;

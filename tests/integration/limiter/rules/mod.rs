@@ -1,0 +1,11 @@
+//! Which requests a rule covers, whom it counts, and what it charges.
+
+mod conditions;
+mod count_status;
+mod keys;
+mod request_costs;
+mod response_costs;
+mod tiers;
+mod variables;
+
+use super::*;

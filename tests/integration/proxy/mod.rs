@@ -1,0 +1,15 @@
+//! Forwarding to upstreams.
+
+mod balancing;
+mod descriptors;
+mod forwarding;
+mod grpc;
+mod http2_upstreams;
+mod streaming;
+mod tunnels;
+mod upstream_transports;
+
+use std::time::Duration;
+
+use crate::support::proxying::*;
+use crate::support::*;

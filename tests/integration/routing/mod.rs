@@ -1,0 +1,5 @@
+//! Hosts, locations and rewrites.
+
+mod hosts;
+mod locations;
+mod rewrites;
