@@ -31,9 +31,7 @@ def install(*commands: str) -> None:
     """Installs the Debian packages of whichever commands are missing."""
     missing = [PACKAGES[command] for command in commands if not shutil.which(command)]
     if missing:
-        apt = ([] if os.geteuid() == 0 else ["sudo"]) + ["apt-get", "-qq"]
-        subprocess.run([*apt, "update"], check=True)
-        subprocess.run([*apt, "install", "--yes", *missing], check=True)
+        subprocess.run([ROOT / "tests/tools/install-packages.sh", *missing], check=True)
 
 
 def tidegate_binary() -> str:
