@@ -9,7 +9,7 @@ from collections import Counter
 from itertools import accumulate
 
 from harness import free_port
-from soak_wire import BROKEN, Link, websocket_frame
+from protocols import BROKEN, Link, websocket_frame
 
 OK = b"HTTP/1.1 200 OK\r\n"
 # What it writes, how it then ends, and the client's status; None for an answer that must break off.

@@ -10,9 +10,7 @@ from collections import Counter
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 
-from soak_proxy import Proxy
-from soak_upstream import Upstream
-from soak_wire import (
+from protocols import (
     BROKEN,
     PATIENCE,
     UPGRADE,
@@ -23,6 +21,9 @@ from soak_wire import (
     stamped,
     websocket_frame,
 )
+from upstream import Upstream
+
+from proxy import Proxy
 
 PAUSE = 0.02
 KEYS_AT_ONCE = 200

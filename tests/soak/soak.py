@@ -8,18 +8,23 @@ import argparse
 import asyncio
 import resource
 import signal
+import sys
 import time
 from collections.abc import Awaitable
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
 
+# The soak shares the benchmarks' harness.
+sys.path.append(str(Path(__file__).resolve().parents[2] / "benches"))
+
 import harness
-from soak_faults import FAULTS
-from soak_load import CLIENTS, Soak, distinct_keys, reloads
-from soak_proxy import CAPACITY, QUOTA, RATE, SLOTS, Proxy
-from soak_upstream import Upstream
-from soak_wire import BROKEN, fetch
+from faults import FAULTS
+from load import CLIENTS, Soak, distinct_keys, reloads
+from protocols import BROKEN, fetch
+from upstream import Upstream
+
+from proxy import CAPACITY, QUOTA, RATE, SLOTS, Proxy
 
 MIB = 1 << 20
 WARM_UP = 60

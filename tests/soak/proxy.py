@@ -14,7 +14,7 @@ from pathlib import Path
 import harness
 from compare import make_certificate
 from harness import free_port
-from soak_wire import fetch
+from protocols import fetch
 
 RATE, CAPACITY, QUOTA, SLOTS = 20, 30, 40, 4
 DESCRIPTORS, CLIENT_TIMEOUT = 1024, 3

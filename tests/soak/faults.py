@@ -8,10 +8,8 @@ import socket
 import time
 from contextlib import ExitStack, suppress
 
-from soak_load import Soak
-from soak_proxy import CLIENT_TIMEOUT, DESCRIPTORS
-from soak_upstream import MISDEEDS
-from soak_wire import (
+from load import Soak
+from protocols import (
     BROKEN,
     H2_PREFACE,
     PATIENCE,
@@ -24,6 +22,9 @@ from soak_wire import (
     stamped,
     websocket_frame,
 )
+from upstream import MISDEEDS
+
+from proxy import CLIENT_TIMEOUT, DESCRIPTORS
 
 DAY = 86400
 TCP_ESTABLISHED = 1
