@@ -79,7 +79,7 @@ def sample(server: Server, drive: Callable[[Server], Load], refused: bool = Fals
     spent = server.cpu_seconds() - before
     require(load.errors == 0 and load.requests > 0, f"no connection fails: {load}")
     wrong = load.requests - load.refused if refused else load.refused
-    require(wrong <= (3 if refused else 0), f"the answers are the expected ones: {load}")
+    require(wrong <= (3 if refused else 0), f"the responses are the expected ones: {load}")
     return Sample(spent / load.requests * 1e6, load)
 
 
@@ -129,11 +129,13 @@ def send_keys(server: Server, count: int) -> None:
     with socket.create_connection(("127.0.0.1", server.port), timeout=30) as client:
         for first in range(0, count, 200):
             client.sendall(b"".join(request % key for key in range(first, first + 200)))
-            answers = b""
-            while answers.count(b"HTTP/1.1 ") < 200 or not answers.endswith((b"\n", b"ok", b";")):
-                answers += (more := client.recv(1 << 20))
+            responses = b""
+            while responses.count(b"HTTP/1.1 ") < 200 or not responses.endswith(
+                (b"\n", b"ok", b";")
+            ):
+                responses += (more := client.recv(1 << 20))
                 require(bool(more), "the connection stays open")
-            require(answers.count(b"HTTP/1.1 200") == 200, "each new key is admitted")
+            require(responses.count(b"HTTP/1.1 200") == 200, "each new key is admitted")
 
 
 def memory(bench: Bench) -> None:
@@ -153,7 +155,7 @@ def memory(bench: Bench) -> None:
                     socket.create_connection(("127.0.0.1", server.port), 10)
                 )
                 client.sendall(b"GET / HTTP/1.1\r\nHost: bench\r\n\r\n")
-                require(client.recv(4096).startswith(b"HTTP/1.1 200"), "it is answered")
+                require(client.recv(4096).startswith(b"HTTP/1.1 200"), "it gets a response")
             time.sleep(4)
             return (server.resident_bytes() - before) / count
 

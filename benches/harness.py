@@ -43,7 +43,7 @@ def tidegate_binary() -> str:
 
 
 def require(holds: bool, claim: str) -> None:
-    """A figure from a run with the wrong answers means nothing."""
+    """A figure from a run with the wrong responses means nothing."""
     if not holds:
         sys.exit(f"FAILED: {claim}")
 
@@ -146,7 +146,7 @@ def nginx_command(directory: Path, name: str, http: str) -> list[str]:
 
 @contextmanager
 def upstream(directory: Path, core: int | None = None) -> Iterator[Server]:
-    """Answers with 512 bytes, and at /large with 1 MB."""
+    """Responds with 512 bytes, and at /large with 1 MB."""
     port = free_port()
     (directory / "large").write_bytes(bytes(1_000_000))
     http = f"""server {{
@@ -167,8 +167,8 @@ def field(pattern: str, text: str, default: str | None = None) -> str:
 
 def metric(admin_port: int, name: str) -> float:
     """The sum of the samples whose line starts with `name`."""
-    with urllib.request.urlopen(f"http://127.0.0.1:{admin_port}/metrics", timeout=10) as answer:
-        lines = answer.read().decode().splitlines()
+    with urllib.request.urlopen(f"http://127.0.0.1:{admin_port}/metrics", timeout=10) as response:
+        lines = response.read().decode().splitlines()
     return sum(float(line.rsplit(" ", 1)[1]) for line in lines if line.startswith(name))
 
 

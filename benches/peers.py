@@ -11,7 +11,7 @@ from harness import ROOT, nginx_command, write
 
 @dataclass(frozen=True)
 class Job:
-    """Limit by address or by X-Api-Key, and forward or else answer by itself."""
+    """Limit by address or by X-Api-Key, and forward or else respond by itself."""
 
     port: int
     upstream_port: int | None

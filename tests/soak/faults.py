@@ -42,8 +42,8 @@ async def misbehaving_upstream(soak: Soak) -> None:
         except BROKEN:
             status = None
         fits = status == expected or (expected is None and status == 502)
-        soak.check(fits, "a bad answer becomes 502, 504 or a reset", (misdeed, status))
-        soak.counts["bad answers from an upstream"] += 1
+        soak.check(fits, "a bad response becomes 502, 504 or a reset", (misdeed, status))
+        soak.counts["bad responses from an upstream"] += 1
 
     await asyncio.gather(*(provoke(name, how[2]) for name, how in [*MISDEEDS.items()] * 3))
 
@@ -54,8 +54,10 @@ async def dying_upstream(soak: Soak) -> None:
     in_flight = asyncio.gather(*(fetch(port, "/faulty/slow") for _ in range(8)))
     await asyncio.sleep(0.15)
     soak.faulty.die()
-    for answer in await in_flight:
-        soak.check(answer.status in (200, 502), "a dead upstream's requests are answered", answer)
+    for response in await in_flight:
+        soak.check(
+            response.status in (200, 502), "a dead upstream's requests get a response", response
+        )
     for _ in range(20):
         target = stamped("/pair")
         soak.judge("HTTP/1.1 requests", target, await fetch(port, target))
@@ -104,7 +106,7 @@ async def slow_clients(soak: Soak) -> None:
         linger("trickles a TLS hello", tls_port, HALF_A_TLS_HELLO, b"\0"),
         linger("stalls in the HTTP/2 preface", port, H2_PREFACE[:20]),
         linger("stalls in an upload", port, HALF_AN_UPLOAD),
-        linger("idles after an answer", port, request("/open")),
+        linger("idles after a response", port, request("/open")),
         linger("never reads", port, request("/open/endless")),
         linger("never opens its HTTP/2 window", port, "/open/endless"),
     )
@@ -233,8 +235,8 @@ async def blocked_log(soak: Soak) -> None:
     async def overflows() -> bool:
         for _ in range(30):
             target = stamped("/open")
-            answer = await fetch(proxy.port, target, "User-Agent: " + "x" * 30_000)
-            soak.judge("HTTP/1.1 requests", target, answer)
+            response = await fetch(proxy.port, target, "User-Agent: " + "x" * 30_000)
+            soak.judge("HTTP/1.1 requests", target, response)
         return await proxy.metric("tidegate_log_dropped_lines_total") > dropped
 
     dropped = await proxy.metric("tidegate_log_dropped_lines_total")
@@ -251,8 +253,8 @@ async def stepped_clock(soak: Soak) -> None:
     """On within the month, back into the last one, and home: none of it may give a request."""
 
     async def follows() -> bool:
-        answer = await fetch(soak.proxy.port, stamped("/bucket"))
-        return abs(int(answer.headers["x-ratelimit-reset"]) - shown) < 600
+        response = await fetch(soak.proxy.port, stamped("/bucket"))
+        return abs(int(response.headers["x-ratelimit-reset"]) - shown) < 600
 
     for step in (5 * DAY, -40 * DAY, 0):
         shown = soak.proxy.step_clock(step)

@@ -14,7 +14,7 @@ from protocols import (
     BROKEN,
     PATIENCE,
     UPGRADE,
-    Answer,
+    Response,
     Http2,
     connect,
     request,
@@ -60,18 +60,18 @@ class Soak:
         quota = f"/quota/{random.choice([self.quota_key, random.randint(0, self.quota_key)])}"
         return stamped(random.choice(["/open", "/open", "/bucket", "/slots", quota]))
 
-    def judge(self, protocol: str, target: str, answer: Answer, body: bytes = b"") -> None:
+    def judge(self, protocol: str, target: str, response: Response, body: bytes = b"") -> None:
         path, _, stamp = target.partition("?")
         rule = path.split("/")[1]
         self.counts[protocol] += 1
-        if answer.status == 429 and rule in ("bucket", "quota", "slots"):
+        if response.status == 429 and rule in ("bucket", "quota", "slots"):
             self.counts[f"refused by {rule}"] += 1
-        elif answer.status in (502, 503) and int(stamp) / 1e9 < self.starved_until:
+        elif response.status in (502, 503) and int(stamp) / 1e9 < self.starved_until:
             self.counts["502 or 503 with no descriptor to be had"] += 1
         else:
             expected = (101, b"") if "websocket" in path else (200, target.encode() + body)
-            whole = (answer.status, answer.body) == expected
-            self.check(whole, "no well-formed request is lost", (protocol, target, answer))
+            whole = (response.status, response.body) == expected
+            self.check(whole, "no well-formed request is lost", (protocol, target, response))
 
     async def keep_up(self, client: Callable[["Soak"], Awaitable[None]]) -> None:
         while not self.stopping:
@@ -86,9 +86,9 @@ async def http1(soak: Soak, tls: ssl.SSLContext | None = None) -> None:
     async with connect(soak.proxy.tls_port if tls else soak.proxy.port, tls) as link:
         for _ in range(random.choice([1, 10, 100])):
             target, body = soak.next_target(), random.randbytes(random.choice([0, 0, 10, 30_000]))
-            answer = await link.ask(request(target, method="POST" if body else "GET", body=body))
-            soak.judge("HTTP/1.1 requests", target, answer, body)
-            if soak.stopping or answer.headers.get("connection") == "close":
+            response = await link.ask(request(target, method="POST" if body else "GET", body=body))
+            soak.judge("HTTP/1.1 requests", target, response, body)
+            if soak.stopping or response.headers.get("connection") == "close":
                 return
             await asyncio.sleep(PAUSE)
 
@@ -104,8 +104,8 @@ async def http2(soak: Soak) -> None:
         client = Http2(link)
         for _ in range(random.choice([1, 10, 50])):
             targets = [soak.next_target() for _ in range(10)]
-            for target, answer in zip(targets, await client.ask(targets)):
-                soak.judge("HTTP/2 requests", target, answer)
+            for target, response in zip(targets, await client.ask(targets)):
+                soak.judge("HTTP/2 requests", target, response)
             if soak.stopping:
                 return
             await asyncio.sleep(PAUSE)
@@ -114,11 +114,11 @@ async def http2(soak: Soak) -> None:
 async def websocket(soak: Soak) -> None:
     async with connect(soak.proxy.port) as link:
         target = stamped("/open/websocket")
-        answer = await link.ask(request(target, *UPGRADE))
-        soak.judge("WebSockets", target, answer)
+        response = await link.ask(request(target, *UPGRADE))
+        soak.judge("WebSockets", target, response)
         for _ in range(random.choice([1, 30, 1000])):
             await asyncio.sleep(PAUSE)
-            if soak.stopping or answer.status != 101:
+            if soak.stopping or response.status != 101:
                 return
             message = random.randbytes(100)
             link.send(websocket_frame(message, masked=True))
@@ -169,13 +169,13 @@ async def distinct_keys(soak: Soak, count: int, seconds: float) -> None:
             rejecting = batch % 5 == 0
             template = request("/reject" if rejecting else "/evict", "X-Api-Key: key-%d")
             link.send(b"".join(template % key for key in range(first, first + KEYS_AT_ONCE)))
-            answers = b""
+            responses = b""
             async with asyncio.timeout(PATIENCE):
-                while answers.count(b"\r\n\r\n") < KEYS_AT_ONCE:
-                    answers += await link.reader.read(1 << 20) or await link.reader.readexactly(1)
-            passed, refused = answers.count(b"HTTP/1.1 200"), answers.count(b"HTTP/1.1 429")
+                while responses.count(b"\r\n\r\n") < KEYS_AT_ONCE:
+                    responses += await link.reader.read(1 << 20) or await link.reader.readexactly(1)
+            passed, refused = responses.count(b"HTTP/1.1 200"), responses.count(b"HTTP/1.1 429")
             admitted += passed * rejecting
             whole = passed + refused * rejecting == KEYS_AT_ONCE
-            soak.check(whole, "each new key is admitted, or refused for room", answers)
+            soak.check(whole, "each new key is admitted, or refused for room", responses)
             soak.counts["distinct keys"] += KEYS_AT_ONCE
     soak.check(admitted == soak.proxy.buckets, "a full registry rejects new keys", admitted)

@@ -27,7 +27,7 @@ UPGRADE = (
 
 
 @dataclass
-class Answer:
+class Response:
     status: int = 0
     body: bytes = b""
     headers: dict[str, str] = field(default_factory=dict)
@@ -66,11 +66,11 @@ class Link:
         await self.reader.readexactly(2)
         return body
 
-    async def ask(self, message: bytes) -> Answer:
+    async def ask(self, message: bytes) -> Response:
         self.send(message)
         async with asyncio.timeout(PATIENCE):
             words, headers = await self.head()
-            return Answer(int(words[1]), await self.body(headers), headers)
+            return Response(int(words[1]), await self.body(headers), headers)
 
     async def until_closed(self) -> None:
         try:
@@ -97,7 +97,7 @@ def request(target: str, *headers: str, method: str = "GET", body: bytes = b"") 
     return "\r\n".join([*lines, "", ""]).encode() + body
 
 
-async def fetch(port: int, target: str, *headers: str, method: str = "GET") -> Answer:
+async def fetch(port: int, target: str, *headers: str, method: str = "GET") -> Response:
     async with connect(port) as link:
         return await link.ask(request(target, *headers, method=method))
 
@@ -133,13 +133,13 @@ class Http2:
     def cancel(self, stream: int) -> bytes:
         return frame(RST_STREAM, 0, stream, (8).to_bytes(4))
 
-    async def ask(self, targets: Sequence[str]) -> list[Answer]:
+    async def ask(self, targets: Sequence[str]) -> list[Response]:
         """All at once."""
-        answers: dict[int, Answer] = {}
+        responses: dict[int, Response] = {}
         for target in targets:
             self.link.send(self.open(target))
-            answers[self.stream] = Answer()
-        waiting = set(answers)
+            responses[self.stream] = Response()
+        waiting = set(responses)
         async with asyncio.timeout(PATIENCE):
             while waiting:
                 head = await self.link.reader.readexactly(9)
@@ -151,12 +151,12 @@ class Http2:
                     raise ConnectionError(f"HTTP/2 frame {kind}: {payload!r}")
                 elif kind in (HEADERS, DATA) and stream in waiting:
                     if kind == HEADERS:
-                        answers[stream].status = status_of(payload)
+                        responses[stream].status = status_of(payload)
                     else:
-                        answers[stream].body += payload
+                        responses[stream].body += payload
                     if flags & END_STREAM:
                         waiting.remove(stream)
-        return list(answers.values())
+        return list(responses.values())
 
 
 def status_of(block: bytes) -> int:

@@ -165,8 +165,8 @@ async def run(binary: str, directory: Path, plan: Plan) -> None:
     soak.check(proxy.process.returncode == 0, "it stops cleanly", proxy.log_tail)
     with proxy.running():
         for key in [key for key, used in healthy.quota.items() if used >= QUOTA]:
-            answer = await fetch(proxy.port, f"/quota/{key}")
-            soak.check(answer.status == 429, "a used quota outlives a restart", key)
+            response = await fetch(proxy.port, f"/quota/{key}")
+            soak.check(response.status == 429, "a used quota outlives a restart", key)
     soak.check(not proxy.panics, "nothing panics", proxy.panics)
     harness.table(["", "figure"], list(figures.items()))
     harness.require(not soak.failures, "; ".join(f"{c} ({n}×)" for c, n in soak.failures.items()))

@@ -12,7 +12,7 @@ from harness import free_port
 from protocols import BROKEN, Link, websocket_frame
 
 OK = b"HTTP/1.1 200 OK\r\n"
-# What it writes, how it then ends, and the client's status; None for an answer that must break off.
+# What it writes, how it then ends, and the client's status; None for a response that must break off.
 MISDEEDS: dict[str, tuple[bytes, str, int | None]] = {
     "hang": (b"", "hang", 504),
     "hang-in-head": (OK + b"Content-Le", "hang", 504),
@@ -31,7 +31,7 @@ MISDEEDS: dict[str, tuple[bytes, str, int | None]] = {
 
 
 class Upstream:
-    """Answers with the request's target and body, so that a mixed-up answer shows."""
+    """Responds with the request's target and body, so that a mixed-up response shows."""
 
     def __init__(self) -> None:
         self.port = free_port()
@@ -54,7 +54,7 @@ class Upstream:
         link = Link(reader, writer)
         self.links[id(link)] = link
         try:
-            while await self.answer(link):
+            while await self.respond(link):
                 pass
         except BROKEN:
             pass
@@ -62,7 +62,7 @@ class Upstream:
             del self.links[id(link)]
             writer.close()
 
-    async def answer(self, link: Link) -> bool:
+    async def respond(self, link: Link) -> bool:
         """Whether the connection goes on."""
         (_, target, _), headers = await link.head()
         body = target.encode() + await link.body(headers)

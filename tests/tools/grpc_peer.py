@@ -47,7 +47,7 @@ def serve(certificate=None):
 
 
 def take_turns(channel):
-    """Sends each message only once the last is answered, so any buffering stalls it."""
+    """Sends each message only once the last has its response, so any buffering stalls it."""
     outbox = queue.Queue()
     replies = channel.stream_stream("/test/chat")(iter(outbox.get, None), timeout=PATIENCE)
     heard = []

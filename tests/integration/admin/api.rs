@@ -76,19 +76,19 @@ fn an_upstream_that_fails_is_listed_as_down() {
 }
 
 #[test]
-fn a_reload_is_in_force_when_it_answers() {
+fn a_reload_is_in_force_when_its_response_arrives() {
     let proxy = users("");
-    let answer = reload(&proxy, "* { respond 204 }");
-    assert_eq!((answer.status(), answer.json()["ok"].as_bool()), (200, Some(true)));
+    let response = reload(&proxy, "* { respond 204 }");
+    assert_eq!((response.status(), response.json()["ok"].as_bool()), (200, Some(true)));
     assert_eq!(proxy.get("/").status(), 204);
 }
 
 #[test]
 fn a_failed_reload_returns_its_errors_and_keeps_the_old_rules() {
     let proxy = users("");
-    let answer = reload(&proxy, BROKEN);
-    assert_eq!(answer.status(), 422);
-    assert_contains(&answer.json()["errors"].to_string(), "tidegate.conf:1");
+    let response = reload(&proxy, BROKEN);
+    assert_eq!(response.status(), 422);
+    assert_contains(&response.json()["errors"].to_string(), "tidegate.conf:1");
     assert_eq!(proxy.admitted(3, &user("ann")), 2);
 }
 

@@ -68,9 +68,9 @@ impl Session {
 
     #[track_caller]
     fn ask(&self, command: &str, body: Value) -> Value {
-        let answer = self.send(command, body);
-        assert_eq!(answer.status(), 200, "{command}: {}", answer.text());
-        answer.json()["value"].take()
+        let response = self.send(command, body);
+        assert_eq!(response.status(), 200, "{command}: {}", response.text());
+        response.json()["value"].take()
     }
 }
 

@@ -45,9 +45,9 @@ fn call(proxy: &Tidegate, rule: &str, action: &str, body: &Value) -> Message {
 /// A call on the rule `users` that must succeed.
 #[track_caller]
 pub fn act(proxy: &Tidegate, action: &str, body: Value) -> Value {
-    let answer = call(proxy, "users", action, &body);
-    assert_eq!(answer.status(), 200, "{}", answer.text());
-    answer.json()
+    let response = call(proxy, "users", action, &body);
+    assert_eq!(response.status(), 200, "{}", response.text());
+    response.json()
 }
 
 pub fn key(value: &str) -> Value {
@@ -55,9 +55,9 @@ pub fn key(value: &str) -> Value {
 }
 
 #[track_caller]
-fn assert_error(answer: &Message, status: u16) {
-    assert_eq!(answer.status(), status, "{}", answer.text());
-    assert_ne!(answer.json()["error"].as_str().unwrap(), "");
+fn assert_error(response: &Message, status: u16) {
+    assert_eq!(response.status(), status, "{}", response.text());
+    assert_ne!(response.json()["error"].as_str().unwrap(), "");
 }
 
 /// A wait that began at `full` seconds, some time during this test.

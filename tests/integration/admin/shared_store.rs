@@ -76,7 +76,7 @@ fn a_reset_lifts_a_ban_earned_elsewhere() {
 }
 
 #[test]
-fn a_call_that_redis_cannot_answer_is_503() {
+fn a_call_that_redis_cannot_serve_is_503() {
     let mut redis = Redis::start();
     let proxy = instance(&redis, USERS);
     redis.kill();

@@ -11,24 +11,24 @@ use super::*;
 const OLD: Signer = Signer::Ed25519(1);
 const NEW: Signer = Signer::Ed25519(2);
 
-/// An identity provider whose answer the test sets.
+/// An identity provider whose response the test sets.
 struct Provider {
     server: Upstream,
-    answer: Arc<Mutex<String>>,
+    response: Arc<Mutex<String>>,
 }
 
 impl Provider {
     fn start(status: u16, body: &str) -> Self {
-        let answer = Arc::new(Mutex::new(String::new()));
-        let shared = answer.clone();
+        let response = Arc::new(Mutex::new(String::new()));
+        let shared = response.clone();
         let server = Upstream::scripted(move |_| shared.lock().unwrap().clone().into());
-        let provider = Self { server, answer };
-        provider.answer(status, body);
+        let provider = Self { server, response };
+        provider.set_response(status, body);
         provider
     }
 
-    fn answer(&self, status: u16, body: &str) {
-        *self.answer.lock().unwrap() = response(status, body);
+    fn set_response(&self, status: u16, body: &str) {
+        *self.response.lock().unwrap() = response(status, body);
     }
 
     fn config(&self, refresh: &str) -> String {
@@ -103,17 +103,17 @@ fn rotation_brings_the_new_key_and_ends_the_tokens_of_the_old() {
     let provider = Provider::start(200, &jwks(&[OLD]));
     let (mirror, old) = (Mirror::start(Setup::run(provider.config("50ms"))), bearer(&OLD.token()));
     assert_eq!(mirror.who(&old), ALICE);
-    provider.answer(200, &jwks(&[NEW]));
+    provider.set_response(200, &jwks(&[NEW]));
     eventually("the new key counts", || who(&mirror, NEW) == ALICE);
     assert_eq!(mirror.who(&old), ANONYMOUS);
 }
 
 #[test]
-fn the_last_good_set_outlasts_bad_answers() {
+fn the_last_good_set_outlasts_bad_responses() {
     let provider = Provider::start(200, &jwks(&[OLD]));
     let mirror = Mirror::start(Setup::run(provider.config("50ms")));
     for (status, body) in [(500, &*jwks(&[NEW])), (200, "<html>"), (200, r#"{"keys":[]}"#)] {
-        provider.answer(status, body);
+        provider.set_response(status, body);
         provider.expect_a_fetch();
         assert_eq!(mirror.who(&bearer(&OLD.token_with(json!({ "jti": body })))), ALICE, "{body}");
     }
@@ -124,7 +124,7 @@ fn the_last_good_set_outlasts_bad_answers() {
 fn the_last_good_set_outlasts_a_reload() {
     let provider = Provider::start(200, &jwks(&[OLD]));
     let mirror = Mirror::start(Setup::run(provider.config("1h")));
-    provider.answer(503, "");
+    provider.set_response(503, "");
     mirror.proxy.reload(provider.config("1h"));
     assert_eq!(who(&mirror, OLD), ALICE);
 }

@@ -35,7 +35,7 @@ fn status_keeps_a_keys_control_characters_from_the_terminal() {
 }
 
 #[test]
-fn json_prints_the_apis_answer() {
+fn json_prints_the_apis_response() {
     let proxy = users("");
     let printed = command(&proxy, "lookup --json users ann").output().exited(0).json();
     assert_eq!(printed, act(&proxy, "lookup", key("ann")));

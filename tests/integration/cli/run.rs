@@ -153,7 +153,7 @@ fn check_opens_no_port() {
 }
 
 #[test]
-fn check_warns_of_a_host_with_nothing_to_answer() {
+fn check_warns_of_a_host_with_no_handler() {
     let output = Setup::check("a.example { rate_limit { rate 1 } }").output().exited(0);
     assert_contains(&output.stderr, "404");
 }

@@ -35,26 +35,26 @@ fn from_tier(tier: &str, method: &str, path: &str) -> Request {
 }
 
 /// A parameter of a rule's item in one of the IETF headers.
-fn parameter(answer: &Message, header: &str, rule: &str, name: &str) -> Option<u64> {
-    let mut items = answer.all(header).into_iter().flat_map(|value| value.split(','));
+fn parameter(response: &Message, header: &str, rule: &str, name: &str) -> Option<u64> {
+    let mut items = response.all(header).into_iter().flat_map(|value| value.split(','));
     let item = items.find(|item| item.trim().starts_with(&format!("\"{rule}\";")))?;
     item.split(';').find_map(|part| part.strip_prefix(name)?.strip_prefix('=')?.parse().ok())
 }
 
-fn limit(answer: &Message, rule: &str) -> Option<u64> {
-    parameter(answer, "ratelimit-policy", rule, "q")
+fn limit(response: &Message, rule: &str) -> Option<u64> {
+    parameter(response, "ratelimit-policy", rule, "q")
 }
 
-fn left(answer: &Message, rule: &str) -> Option<u64> {
-    parameter(answer, "ratelimit", rule, "r")
+fn left(response: &Message, rule: &str) -> Option<u64> {
+    parameter(response, "ratelimit", rule, "r")
 }
 
-/// The rate a minute and the burst, going by the first answer under a rule.
+/// The rate a minute and the burst, going by the first response under a rule.
 #[track_caller]
-fn rate_and_burst(answer: &Message, rule: &str) -> (u64, u64) {
-    assert_eq!(parameter(answer, "ratelimit-policy", rule, "w"), Some(60), "{rule}");
-    let rate = limit(answer, rule).unwrap();
-    (rate, left(answer, rule).unwrap() + 1 - rate)
+fn rate_and_burst(response: &Message, rule: &str) -> (u64, u64) {
+    assert_eq!(parameter(response, "ratelimit-policy", rule, "w"), Some(60), "{rule}");
+    let rate = limit(response, rule).unwrap();
+    (rate, left(response, rule).unwrap() + 1 - rate)
 }
 
 #[test]
@@ -77,9 +77,12 @@ mod api_tiers {
             ("standard", (1000, 100), None),
             ("enterprise", (10_000, 500), None),
         ] {
-            let answer = api.proxy.send(&from_tier(tier, "GET", "/"));
-            assert_eq!((rate_and_burst(&answer, "minute"), limit(&answer, "day")), (minute, day));
-            let reset = parameter(&answer, "ratelimit", "day", "t");
+            let response = api.proxy.send(&from_tier(tier, "GET", "/"));
+            assert_eq!(
+                (rate_and_burst(&response, "minute"), limit(&response, "day")),
+                (minute, day)
+            );
+            let reset = parameter(&response, "ratelimit", "day", "t");
             assert!(reset.is_none_or(|reset| reset.abs_diff(12 * 3600) < 60), "{reset:?}");
         }
     }
@@ -98,16 +101,16 @@ mod api_tiers {
             ("pro", "POST", "/ai/generate", "generate", (100, 3)),
             ("enterprise", "POST", "/ai/generate", "generate", (1000, 3)),
         ] {
-            let answer = api.proxy.send(&from_tier(tier, method, path));
-            assert_eq!(rate_and_burst(&answer, rule), numbers, "{tier} {rule}");
+            let response = api.proxy.send(&from_tier(tier, method, path));
+            assert_eq!(rate_and_burst(&response, rule), numbers, "{tier} {rule}");
         }
     }
 
     #[test]
     fn reading_documents_takes_nothing_from_writing_them() {
         let api = example("api-tiers", Upstream::start());
-        let answer = api.proxy.send(&from_tier("free", "GET", "/documents"));
-        assert_eq!(limit(&answer, "documents-write"), None);
+        let response = api.proxy.send(&from_tier("free", "GET", "/documents"));
+        assert_eq!(limit(&response, "documents-write"), None);
     }
 
     #[test]
@@ -160,8 +163,8 @@ mod llm_budget {
             ("pro", [Some(10_000), Some(5_000_000), Some(10)]),
             ("enterprise", [None, None, Some(50)]),
         ] {
-            let answer = llm.proxy.send(&call(tier, "/", 1));
-            assert_eq!(["requests", "tokens", "calls"].map(|rule| limit(&answer, rule)), limits);
+            let response = llm.proxy.send(&call(tier, "/", 1));
+            assert_eq!(["requests", "tokens", "calls"].map(|rule| limit(&response, rule)), limits);
         }
     }
 
@@ -180,9 +183,10 @@ mod llm_budget {
         for path in ["/", "/stream"] {
             let llm = example("llm-budget", model());
             let mut client = llm.proxy.connect();
-            let answers = [49_000, 1000, 1].map(|tokens| client.send(&call("free", path, tokens)));
-            assert_eq!(answers.each_ref().map(Message::status), [200, 200, 429], "{path}");
-            assert_eq!(answers[2].json()["violated-policies"], serde_json::json!(["tokens"]));
+            let responses =
+                [49_000, 1000, 1].map(|tokens| client.send(&call("free", path, tokens)));
+            assert_eq!(responses.each_ref().map(Message::status), [200, 200, 429], "{path}");
+            assert_eq!(responses[2].json()["violated-policies"], serde_json::json!(["tokens"]));
         }
     }
 
@@ -280,8 +284,8 @@ mod per_route {
     #[test]
     fn a_refusal_is_the_custom_json() {
         let (proxy, _upstream) = start();
-        let answers = curl(&proxy, r"-w \t%{content_type}\n", "/search?[1-15]");
-        let (body, kind) = answers.lines().last().unwrap().split_once('\t').unwrap();
+        let responses = curl(&proxy, r"-w \t%{content_type}\n", "/search?[1-15]");
+        let (body, kind) = responses.lines().last().unwrap().split_once('\t').unwrap();
         assert_eq!(kind, "application/json");
         let body: serde_json::Value = serde_json::from_str(body).unwrap();
         let wait = body["retry_after"].as_u64().filter(|wait| (1..=12).contains(wait)).unwrap();
@@ -302,7 +306,7 @@ mod login {
         })
     }
 
-    /// Fails five times, and returns the answer to the right password after that.
+    /// Fails five times, and returns the response to the right password after that.
     #[track_caller]
     fn earn_a_ban(proxy: &Tidegate) -> Message {
         assert_eq!([0; 5].map(|_| proxy.status(&post("/login", "wrong"))), [401; 5]);

@@ -61,9 +61,9 @@ fn a_value_is_its_text_as_typed() {
 #[test]
 fn include_takes_a_glob_relative_to_the_including_file() {
     let proxy = Setup::run("include conf.d/*.conf")
-        .file("conf.d/a.conf", "a.example { include parts/answer }")
+        .file("conf.d/a.conf", "a.example { include parts/respond }")
         .file("conf.d/b.conf", "b.example { respond 200 b }")
-        .file("conf.d/parts/answer", "respond 200 a")
+        .file("conf.d/parts/respond", "respond 200 a")
         .start();
     assert_eq!(proxy.send(&get("/").host("a.example")).text(), "a");
     assert_eq!(proxy.send(&get("/").host("b.example")).text(), "b");

@@ -43,10 +43,10 @@ impl Prometheus {
     /// Whether the query gives a series with a number. A rate divided by no traffic is NaN.
     fn has_data(&self, query: &str) -> bool {
         let encoded = utf8_percent_encode(query, NON_ALPHANUMERIC);
-        let answer = get(&format!("/api/v1/query?query={encoded}")).send_to(self.port.address());
-        assert_eq!(answer.status(), 200, "{query}: {}", answer.text());
+        let response = get(&format!("/api/v1/query?query={encoded}")).send_to(self.port.address());
+        assert_eq!(response.status(), 200, "{query}: {}", response.text());
         let is_number = |series: &Value| series["value"][1] != "NaN";
-        answer.json()["data"]["result"].as_array().unwrap().iter().any(is_number)
+        response.json()["data"]["result"].as_array().unwrap().iter().any(is_number)
     }
 
     /// Keeps a little traffic going until each query has had data.
@@ -123,8 +123,8 @@ fn prometheus_scrapes_both_proxies() {
 fn each_alert_reads_series_that_the_proxies_export() {
     let stack = Stack::start();
     let prometheus = Prometheus::scraping(&stack);
-    let answer = get("/api/v1/rules?type=alert").send_to(prometheus.port.address()).json();
-    let alerts = answer["data"]["groups"][0]["rules"].as_array().unwrap();
+    let response = get("/api/v1/rules?type=alert").send_to(prometheus.port.address()).json();
+    let alerts = response["data"]["groups"][0]["rules"].as_array().unwrap();
     // Each ends in a comparison, such as `> 0.1`.
     let measures: Vec<_> = alerts
         .iter()

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use crate::support::*;
 
-/// Every kind of block, each with a directive that is like no real one, so that `check` answers
+/// Every kind of block, each with a directive that is like no real one, so that `check` replies
 /// with the list of those that the block takes.
 const EVERY_BLOCK: &str = "{
     zzzz

@@ -18,9 +18,9 @@ fn every_algorithm_admits_its_limit_for_each_key(store: &Store) {
 fn every_algorithm_counts_remaining_down_to_zero(store: &Store) {
     for algorithm in Algorithm::ALL {
         let mut holder = Holder::start(store, &algorithm.rule(3, ""));
-        let answers = [(); 4].map(|()| holder.send(&get("/")));
-        assert_eq!(answers.each_ref().map(remaining), [2, 1, 0, 0], "{algorithm:?}");
-        assert_eq!(answers.map(|answer| answer.number("x-ratelimit-limit")), [3; 4]);
+        let responses = [(); 4].map(|()| holder.send(&get("/")));
+        assert_eq!(responses.each_ref().map(remaining), [2, 1, 0, 0], "{algorithm:?}");
+        assert_eq!(responses.map(|response| response.number("x-ratelimit-limit")), [3; 4]);
     }
 }
 

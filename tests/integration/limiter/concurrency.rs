@@ -2,7 +2,7 @@
 
 use super::*;
 
-/// One slot. `/probe` needs it too, and is answered without the upstream.
+/// One slot. `/probe` needs it too, and is served without the upstream.
 fn one_slot(store: &Store) -> (Proxy, ManualUpstream) {
     let upstream = ManualUpstream::start();
     let rules = Algorithm::Concurrency.rule(1, "") + "location /probe { respond 200 }";
@@ -20,14 +20,14 @@ fn a_slot_is_held_until_the_body_ends(store: &Store) {
     proxy.admission(&get("/probe"));
 }
 
-fn a_slot_comes_back_when_the_client_leaves_before_the_answer(store: &Store) {
+fn a_slot_comes_back_when_the_client_leaves_before_the_response(store: &Store) {
     let (proxy, upstream) = one_slot(store);
     let (client, _server) = in_flight(&proxy, &upstream, &get("/"));
     drop(client);
     proxy.admission(&get("/probe"));
 }
 
-fn a_slot_comes_back_when_the_client_leaves_during_the_answer(store: &Store) {
+fn a_slot_comes_back_when_the_client_leaves_during_the_response(store: &Store) {
     let mut holder = Holder::start(store, &Algorithm::Concurrency.rule(3, ""));
     holder.expect_room(3, &get("/"));
     holder.hang_up();
@@ -79,8 +79,8 @@ fn a_finished_request_frees_its_slot_and_keeps_its_other_charges(store: &Store) 
 
 on_every_store![
     a_slot_is_held_until_the_body_ends,
-    a_slot_comes_back_when_the_client_leaves_before_the_answer,
-    a_slot_comes_back_when_the_client_leaves_during_the_answer,
+    a_slot_comes_back_when_the_client_leaves_before_the_response,
+    a_slot_comes_back_when_the_client_leaves_during_the_response,
     a_slot_comes_back_when_an_http2_stream_is_cancelled,
     a_slot_comes_back_when_the_upstream_fails,
     a_tunnel_holds_its_slot_until_it_closes,

@@ -133,7 +133,7 @@ fn a_request_waits_for_the_slowest_of_its_rules(store: &Store) {
     assert!(start.elapsed() >= Duration::from_millis(400));
 }
 
-fn a_delayed_request_is_answered_before_the_exit(store: &Store) {
+fn a_delayed_request_gets_its_response_before_the_exit(store: &Store) {
     let proxy = store.start(rule("rate 1/700ms; delay 9s"));
     proxy.get("/");
     let mut client = proxy.begin(&get("/"));
@@ -157,5 +157,5 @@ on_every_store![
     those_behind_a_client_that_leaves_move_up,
     a_refusal_by_another_rule_is_not_delayed,
     a_request_waits_for_the_slowest_of_its_rules,
-    a_delayed_request_is_answered_before_the_exit,
+    a_delayed_request_gets_its_response_before_the_exit,
 ];

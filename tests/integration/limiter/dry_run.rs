@@ -36,7 +36,7 @@ fn a_dry_run_neither_bans_nor_delays(store: &Store) {
     }
 }
 
-fn a_dry_run_answers_neither_400_nor_411(store: &Store) {
+fn a_dry_run_returns_neither_400_nor_411(store: &Store) {
     let proxy = store.start(rule(
         "rate 1/h; dry_run; key request.query.id; when_missing reject; cost request.content_length",
     ));
@@ -73,7 +73,7 @@ on_every_store![
     a_dry_run_adds_no_header,
     a_dry_run_changes_nothing_for_the_rule_beside_it,
     a_dry_run_neither_bans_nor_delays,
-    a_dry_run_answers_neither_400_nor_411,
+    a_dry_run_returns_neither_400_nor_411,
     a_dry_run_logs_once_for_a_run_of_refusals,
     a_ban_that_a_dry_run_would_have_given_is_not_enforced_later,
 ];

@@ -9,7 +9,7 @@ use super::*;
 
 pub const DECISIONS: &str = "tidegate_ratelimit_decisions_total";
 
-/// The start of an answer whose body has not ended.
+/// The start of a response whose body has not ended.
 pub const UNFINISHED: &str = "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n5\r\nfirst\r\n";
 
 /// Where buckets are kept.
@@ -92,7 +92,7 @@ impl Proxy {
         self.process.reload(self.settings.clone() + hosts.as_ref());
     }
 
-    /// Sends a request, and leaves its answer unread.
+    /// Sends a request, and leaves its response unread.
     pub fn begin(&self, request: &Request) -> Wire {
         let mut client = self.connect();
         client.write(request.bytes());
@@ -123,12 +123,12 @@ impl Proxy {
     #[track_caller]
     fn first(&self, request: &Request, wanted: impl Fn(u16) -> bool) -> Message {
         let mut found = None;
-        eventually("the answer changes", || wanted(found.insert(self.send(request)).status()));
+        eventually("the response changes", || wanted(found.insert(self.send(request)).status()));
         found.unwrap()
     }
 }
 
-/// A proxy whose answers never end. Slots then fill as buckets do, so one test fits any algorithm.
+/// A proxy whose responses never end. Slots then fill as buckets do, so one test fits any algorithm.
 pub struct Holder {
     pub proxy: Proxy,
     pub upstream: Upstream,
@@ -146,7 +146,7 @@ impl Holder {
         directives: &str,
         prepare: impl FnOnce(Setup) -> Setup,
     ) -> Self {
-        let upstream = Upstream::answering(UNFINISHED);
+        let upstream = Upstream::responding(UNFINISHED);
         let proxy = store.launch(settings, forwarding(&upstream.url(), directives), prepare);
         Self { proxy, upstream, clients: Vec::new() }
     }
@@ -155,7 +155,7 @@ impl Holder {
         self.proxy.reload(forwarding(&self.upstream.url(), directives));
     }
 
-    /// The head of the answer. An admitted request stays in flight.
+    /// The head of the response. An admitted request stays in flight.
     pub fn send(&mut self, request: &Request) -> Message {
         let mut client = self.proxy.begin(request);
         let head = client.read_head();
@@ -234,17 +234,17 @@ pub fn forwarding(url: &str, directives: &str) -> String {
     format!("* {{\nproxy {url}\n{directives}\n}}\n")
 }
 
-/// A whole answer with no body.
-pub fn empty_answer(status: &str) -> String {
+/// A whole response with no body.
+pub fn empty_response(status: &str) -> String {
     format!("HTTP/1.1 {status} Whatever\r\nContent-Length: 0\r\n\r\n")
 }
 
-/// An upstream that answers `/401` with 401, and so on.
+/// An upstream that responds to `/401` with 401, and so on.
 pub fn status_from_path() -> Upstream {
-    Upstream::scripted(|request| empty_answer(&request.target()[1..]).into())
+    Upstream::scripted(|request| empty_response(&request.target()[1..]).into())
 }
 
-/// The client's and the upstream's ends of a request that is not answered yet.
+/// The client's and the upstream's ends of a request that has no response yet.
 pub fn in_flight(proxy: &Proxy, upstream: &ManualUpstream, request: &Request) -> (Wire, Wire) {
     let client = proxy.begin(request);
     let mut server = upstream.accept();

@@ -126,7 +126,7 @@ fn a_full_registry_bans_nobody() {
 
 #[test]
 fn bucket_ttl_drops_no_quota_ban_or_held_slot() {
-    let upstream = Upstream::answering("HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\nfirst");
+    let upstream = Upstream::responding("HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\nfirst");
     let lasting = [
         ("/quota", "algorithm quota; limit 1; period month"),
         ("/ban", "rate 1/min; ban 1h"),

@@ -31,10 +31,10 @@ fn is_in_use(proxy: &Tidegate, upstream: &Upstream) -> bool {
 fn ailing() -> (Upstream, Arc<AtomicBool>) {
     let flag = Arc::new(AtomicBool::new(true));
     let sick = flag.clone();
-    let answer = move |request: &Message| {
+    let response = move |request: &Message| {
         if request.target() == "/healthz" && sick.load(SeqCst) { SICK } else { OK }.into()
     };
-    (Upstream::scripted(answer), flag)
+    (Upstream::scripted(response), flag)
 }
 
 /// The URL of a listener whose backlog is full, so that connecting hangs, and what keeps it so.
@@ -65,7 +65,7 @@ fn round_robin_takes_turns() {
 }
 
 #[test]
-fn least_conn_avoids_an_upstream_that_is_still_answering() {
+fn least_conn_avoids_an_upstream_that_is_still_responding() {
     let holding = || {
         Upstream::scripted(|request| if request.target() == "/hold" { CHUNKED } else { OK }.into())
     };
@@ -117,7 +117,7 @@ fn connect_timeout_with_no_other_upstream_is_502() {
 
 #[test]
 fn an_upstreams_own_503_is_neither_retried_nor_held_against_it() {
-    let (a, b) = (Upstream::answering(SICK), Upstream::start());
+    let (a, b) = (Upstream::responding(SICK), Upstream::start());
     let proxy = over(&a.url(), &b.url(), "");
     assert_eq!((0..8).filter(|_| proxy.get("/").status() == 503).count(), 4);
 }
@@ -133,7 +133,7 @@ fn health_checks_take_an_upstream_out_and_bring_it_back() {
 }
 
 #[test]
-fn a_health_check_that_is_not_answered_fails() {
+fn a_health_check_with_no_response_fails() {
     let a =
         Upstream::scripted(|request| if request.target() == "/healthz" { "" } else { OK }.into());
     let b = Upstream::start();

@@ -10,18 +10,18 @@ fn cramped() -> (Tidegate, ManualUpstream) {
 }
 
 #[test]
-fn uploads_that_outlast_their_answers_stay_within_the_share() {
+fn uploads_that_outlast_their_responses_stay_within_the_share() {
     let (proxy, upstream) = cramped();
     let (mut client, mut servers) = (Http2::connect(proxy.address()), Vec::new());
     for _ in 0..=12 {
         let (stream, mut server) = (client.upload(&[]), upstream.accept());
         server.read_head();
         server.write(OK);
-        assert_eq!(client.answer(stream).status, Some(200));
+        assert_eq!(client.read_response(stream).status, Some(200));
         servers.push(server);
     }
     let stream = client.upload(&[]);
-    assert_eq!(client.answer(stream).status, Some(503));
+    assert_eq!(client.read_response(stream).status, Some(503));
 }
 
 #[test]
@@ -33,5 +33,5 @@ fn other_clients_requests_take_nothing_of_the_share() {
     let (stream, mut server) = (client.ask("GET", "/", &[]), upstream.accept());
     server.read();
     server.write(OK);
-    assert_eq!(client.answer(stream).status, Some(200));
+    assert_eq!(client.read_response(stream).status, Some(200));
 }

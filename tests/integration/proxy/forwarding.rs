@@ -7,9 +7,9 @@ fn pair() -> (Tidegate, Upstream) {
     (Tidegate::in_front_of(&upstream.url(), ""), upstream)
 }
 
-/// What a client gets when the upstream answers with these bytes.
+/// What a client gets when the upstream responds with these bytes.
 fn relayed(response: &'static str) -> Message {
-    let upstream = Upstream::answering(response);
+    let upstream = Upstream::responding(response);
     Tidegate::in_front_of(&upstream.url(), "").get("/")
 }
 
@@ -129,7 +129,7 @@ fn the_upstreams_own_errors_pass_unchanged() {
 }
 
 #[test]
-fn an_answer_with_two_framings_loses_its_length() {
+fn a_response_with_two_framings_loses_its_length() {
     let response = relayed(
         "HTTP/1.1 200 OK\r\nContent-Length: 2\r\nTransfer-Encoding: chunked\r\n\r\n\
          5\r\nhello\r\n0\r\n\r\n",
@@ -139,8 +139,8 @@ fn an_answer_with_two_framings_loses_its_length() {
 }
 
 #[test]
-fn an_answer_to_head_keeps_its_length_and_the_connection() {
-    let upstream = Upstream::answering("HTTP/1.1 200 OK\r\nContent-Length: 99\r\n\r\n");
+fn a_response_to_head_keeps_its_length_and_the_connection() {
+    let upstream = Upstream::responding("HTTP/1.1 200 OK\r\nContent-Length: 99\r\n\r\n");
     let proxy = Tidegate::in_front_of(&upstream.url(), "");
     let mut client = proxy.connect();
     for _ in 0..2 {
@@ -159,7 +159,7 @@ fn an_http_1_0_client_is_served() {
 }
 
 #[test]
-fn pipelined_requests_are_each_counted_and_answered_in_order() {
+fn pipelined_requests_are_each_counted_and_served_in_order() {
     let upstream = Upstream::start();
     let proxy = Tidegate::in_front_of(&upstream.url(), "rate_limit { rate 2/h }");
     let mut client = proxy.connect();

@@ -2,7 +2,7 @@
 
 use super::*;
 
-const ANSWER: &str = "OK HELLO {'x-cost': '7'}";
+const RESPONSE: &str = "OK HELLO {'x-cost': '7'}";
 
 fn call(address: &str, methods: &str) -> Vec<String> {
     let client = Tool::python("grpc_peer.py", &format!("call {address} {methods}"));
@@ -18,7 +18,7 @@ fn calls(directives: &str, methods: &str) -> Vec<String> {
 
 #[test]
 fn a_unary_call_keeps_its_trailers() {
-    assert_eq!(calls("", "unary"), [ANSWER]);
+    assert_eq!(calls("", "unary"), [RESPONSE]);
 }
 
 #[test]
@@ -34,7 +34,7 @@ fn the_upstreams_own_error_passes_unchanged() {
 #[test]
 fn a_refused_call_is_resource_exhausted() {
     let outcomes = calls("rate_limit { rate 1/h }", "unary unary");
-    assert_eq!(outcomes[0], ANSWER);
+    assert_eq!(outcomes[0], RESPONSE);
     assert_contains(&outcomes[1], "RESOURCE_EXHAUSTED");
 }
 
@@ -53,6 +53,6 @@ fn calls_work_with_tls_on_both_sides() {
     let proxy = start_tls(config("", &host));
     assert_eq!(
         call(&format!("tls:{}", proxy.tls_address()), "unary chat"),
-        [ANSWER, "OK ONE TWO THREE"]
+        [RESPONSE, "OK ONE TWO THREE"]
     );
 }

@@ -20,7 +20,7 @@ fn send(proxy: &Tidegate, request: &Request) -> Wire {
 }
 
 /// Gives the next request a 200, with `end` as a further flag.
-fn answer(server: &mut Http2, end: u8) {
+fn respond(server: &mut Http2, end: u8) {
     let stream = server.expect(HEADERS).stream;
     server.write(HEADERS, END_HEADERS | end, stream, STATUS_200);
 }
@@ -34,7 +34,7 @@ fn a_request_that_was_not_processed_is_sent_again_whatever_its_method() {
         first.expect(HEADERS);
         first.write(kind, 0, stream, payload);
         let mut second = Http2::accept(upstream.accept(), &[]);
-        answer(&mut second, END_STREAM);
+        respond(&mut second, END_STREAM);
         assert_eq!(client.read().status(), 200);
     }
 }
@@ -58,7 +58,7 @@ fn streams_beyond_an_upstreams_limit_get_another_connection() {
     for _ in 0..2 {
         let mut client = send(&proxy, &get("/"));
         let mut server = Http2::accept(upstream.accept(), &[0, 3, 0, 0, 0, 1]);
-        answer(&mut server, 0);
+        respond(&mut server, 0);
         assert_eq!(client.read_head().status(), 200);
         held.push((client, server));
     }
@@ -74,16 +74,16 @@ fn a_dead_connection_is_given_up_though_its_clients_leave_before_the_timeout() {
     thread::sleep(Duration::from_millis(1100));
     let mut client = send(&proxy, &get("/"));
     let mut server = Http2::accept(upstream.accept(), &[]);
-    answer(&mut server, END_STREAM);
+    respond(&mut server, END_STREAM);
     assert_eq!(client.read().status(), 200);
 }
 
 #[test]
-fn an_upload_that_outlasts_its_answer_keeps_its_connection() {
+fn an_upload_that_outlasts_its_response_keeps_its_connection() {
     let (proxy, upstream) = h2c("idle_timeout 300ms");
     let mut client = send(&proxy, &Request::new("POST", "/").header("Content-Length", "10"));
     let mut server = Http2::accept(upstream.accept(), &[]);
-    answer(&mut server, END_STREAM);
+    respond(&mut server, END_STREAM);
     client.read();
     for _ in 0..10 {
         thread::sleep(Duration::from_millis(100));
@@ -100,7 +100,7 @@ fn a_client_that_leaves_a_stuck_upload_frees_the_upstream() {
     (0..3).for_each(|_| client.write(DATA, 0, stream, &[0; 1000]));
     let small_window = [0, 4, 0, 0, 0, 10];
     let mut server = Http2::accept(upstream.accept(), &small_window);
-    answer(&mut server, 0);
+    respond(&mut server, 0);
     client.expect(HEADERS);
     (0..3).for_each(|_| client.write(DATA, 0, stream, &[0; 1000]));
     thread::sleep(MOMENT);

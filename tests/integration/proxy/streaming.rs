@@ -83,7 +83,7 @@ fn a_truncated_upload_never_looks_complete() {
 }
 
 #[test]
-fn an_answer_that_comes_before_the_upload_ends_is_relayed() {
+fn a_response_that_comes_before_the_upload_ends_is_relayed() {
     let (_proxy, mut client, mut server) = begin(&upload());
     server.write("HTTP/1.1 413 Too Large\r\nContent-Length: 0\r\n\r\n");
     assert_eq!(client.read().status(), 413);

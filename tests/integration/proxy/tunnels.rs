@@ -117,12 +117,12 @@ fn an_upgrade_to_h2c_is_stripped() {
 
 #[test]
 fn a_switch_that_was_not_asked_for_is_502() {
-    for (request, answer) in
+    for (request, response) in
         [(get("/"), SWITCH.into()), (handshake(), SWITCH.replace("websocket", "h2c"))]
     {
         let (proxy, upstream) = manual("", "");
         let (mut client, mut server) = begin(&proxy, &upstream, &request);
-        server.write(answer);
+        server.write(response);
         assert_eq!(client.read().status(), 502);
     }
 }

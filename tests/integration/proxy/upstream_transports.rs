@@ -2,7 +2,7 @@
 
 use super::*;
 
-/// Listens on `port` with these options, and on nginx.sock. It answers with what it was asked.
+/// Listens on `port` with these options, and on nginx.sock. It responds with what it was asked.
 fn nginx(port: &Port, options: &str, certificate: &str) -> Running {
     let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
         .map(|kind| format!("{kind}_temp_path .;"));

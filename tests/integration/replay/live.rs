@@ -30,7 +30,7 @@ fn assert_same(url: &str, rules: &str, count: usize, traffic: impl FnOnce(&Tideg
     }
 }
 
-/// Answers `/STATUS/COST`, with the cost in a header and in the body.
+/// Responds to `/STATUS/COST`, with the cost in a header and in the body.
 fn obliging() -> Upstream {
     Upstream::scripted(|request| {
         let (status, cost) = request.target()[1..].split_once('/').unwrap();

@@ -1,4 +1,4 @@
-//! Which host answers, and on which listener.
+//! Which host serves a request, and on which listener.
 
 use crate::support::*;
 
@@ -9,39 +9,39 @@ const SITES: &str = "
 www.a.example { respond 200 exact }
 ";
 
-fn answer(proxy: &Tidegate, host: &str) -> String {
+fn body_for(proxy: &Tidegate, host: &str) -> String {
     proxy.send(&get("/").host(host)).text().into()
 }
 
 #[test]
 fn the_exact_name_wins_then_the_longest_wildcard_then_the_star() {
     let proxy = Tidegate::start(SITES);
-    assert_eq!(answer(&proxy, "www.a.example"), "exact");
-    assert_eq!(answer(&proxy, "x.deep.a.example"), "longer");
-    assert_eq!(answer(&proxy, "x.a.example"), "wildcard");
-    assert_eq!(answer(&proxy, "b.example"), "any");
+    assert_eq!(body_for(&proxy, "www.a.example"), "exact");
+    assert_eq!(body_for(&proxy, "x.deep.a.example"), "longer");
+    assert_eq!(body_for(&proxy, "x.a.example"), "wildcard");
+    assert_eq!(body_for(&proxy, "b.example"), "any");
 }
 
 #[test]
 fn a_wildcard_needs_a_whole_label_before_its_suffix() {
     let proxy = Tidegate::start(SITES);
-    assert_eq!(answer(&proxy, "a.example"), "any");
-    assert_eq!(answer(&proxy, "xa.example"), "any");
+    assert_eq!(body_for(&proxy, "a.example"), "any");
+    assert_eq!(body_for(&proxy, "xa.example"), "any");
 }
 
 #[test]
 fn letter_case_a_trailing_dot_and_the_port_in_host_do_not_count() {
     let proxy = Tidegate::start(SITES);
     for host in ["WWW.A.Example", "www.a.example.", "www.a.example:1", "WWW.a.example.:443"] {
-        assert_eq!(answer(&proxy, host), "exact", "{host}");
+        assert_eq!(body_for(&proxy, host), "exact", "{host}");
     }
-    assert_eq!(answer(&proxy, "X.A.EXAMPLE.:1"), "wildcard");
+    assert_eq!(body_for(&proxy, "X.A.EXAMPLE.:1"), "wildcard");
 }
 
 #[test]
 fn letter_case_in_a_selector_does_not_count() {
     let proxy = Tidegate::start("Shop.Example { respond 200 shop }");
-    assert_eq!(answer(&proxy, "shop.example"), "shop");
+    assert_eq!(body_for(&proxy, "shop.example"), "shop");
 }
 
 #[test]
@@ -74,7 +74,7 @@ fn separate_hosts_have_separate_buckets() {
 }
 
 #[test]
-fn an_address_selector_answers_to_any_name() {
+fn an_address_selector_matches_any_name() {
     let port = Port::reserve();
     let _proxy = Tidegate::start(format!("{port} {{ respond 200 here }}"));
     assert_eq!(get("/").host("anything.example").send_to(port.address()).text(), "here");
@@ -110,7 +110,7 @@ fn respond_gives_its_status_and_body() {
 }
 
 #[test]
-fn respond_sends_no_body_in_answer_to_head() {
+fn respond_sends_no_body_in_response_to_head() {
     let proxy = Tidegate::start("* { respond 200 hello }");
     let mut client = proxy.connect();
     client.write(Request::new("HEAD", "/").header("Connection", "close").bytes());
@@ -119,7 +119,7 @@ fn respond_sends_no_body_in_answer_to_head() {
 }
 
 #[test]
-fn an_admitted_request_with_nothing_to_answer_it_gets_404() {
+fn an_admitted_request_with_no_handler_gets_404() {
     let proxy = Tidegate::start("* { rate_limit { rate 1/h } }");
     assert_eq!(proxy.get("/").status(), 404);
     assert_eq!(proxy.get("/").status(), 429);

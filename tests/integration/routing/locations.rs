@@ -86,7 +86,7 @@ fn a_rule_that_matches_both_readings_charges_once() {
 }
 
 #[test]
-fn the_normal_path_picks_who_answers() {
+fn the_normal_path_picks_the_handler() {
     let proxy = Tidegate::start(site(
         "location /:name { exact; respond 200 as-sent }\nlocation /a/b { respond 200 normal }",
     ));
@@ -112,7 +112,7 @@ fn an_inner_path_continues_the_outer_one() {
 }
 
 #[test]
-fn the_most_specific_location_that_can_answer_does() {
+fn the_most_specific_location_with_a_handler_responds() {
     let proxy = Tidegate::start(
         "* {
             location /a/b { respond 200 b }
@@ -121,8 +121,8 @@ fn the_most_specific_location_that_can_answer_does() {
             respond 200 host
         }",
     );
-    for (target, answer) in [("/", "host"), ("/a/x", "a"), ("/a/b", "b"), ("/a/b/c", "b")] {
-        assert_eq!(proxy.get(target).text(), answer, "{target}");
+    for (target, response) in [("/", "host"), ("/a/x", "a"), ("/a/b", "b"), ("/a/b/c", "b")] {
+        assert_eq!(proxy.get(target).text(), response, "{target}");
     }
 }
 

@@ -3,9 +3,9 @@
 use crate::support::proxying::start;
 use crate::support::*;
 
-/// The request as the upstream gets it, and the answer as the client does.
+/// The request as the upstream gets it, and the response as the client does.
 fn through(location: &str, options: &str, request: &Request) -> (Message, Message) {
-    let upstream = Upstream::answering(
+    let upstream = Upstream::responding(
         "HTTP/1.1 200 OK\r\nServer: secret\r\nX-Env: a\r\nX-Env: b\r\nContent-Length: 0\r\n\r\n",
     );
     let proxy =

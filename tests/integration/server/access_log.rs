@@ -44,7 +44,7 @@ fn every_line_is_on_stdout_by_the_exit() {
 }
 
 #[test]
-fn a_json_line_describes_the_request_and_its_answer() {
+fn a_json_line_describes_the_request_and_its_response() {
     let port = Port::reserve();
     let proxy = Setup::run(config(LOG, LIMITED)).args(&["--listen", &port.to_string()]).start();
     proxy.send(
@@ -108,7 +108,7 @@ fn the_client_is_the_one_behind_a_trusted_proxy() {
 }
 
 #[test]
-fn a_streamed_answer_is_logged_when_it_ends() {
+fn a_streamed_response_is_logged_when_it_ends() {
     let (proxy, upstream) = manual(LOG, "");
     let (mut client, mut server) = begin(&proxy, &upstream, &get("/"));
     server.write(format!("{CHUNKED}5\r\nfirst\r\n"));

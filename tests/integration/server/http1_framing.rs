@@ -89,7 +89,7 @@ fn an_admitted_request_that_expects_100_gets_it() {
 }
 
 #[test]
-fn an_upstreams_interim_answer_is_not_taken_for_the_last() {
+fn an_upstreams_interim_response_is_not_taken_for_the_last() {
     let (proxy, upstream) = manual("", "");
     let (mut client, mut server) = begin(&proxy, &upstream, &get("/"));
     server.write(format!("HTTP/1.1 103 Early Hints\r\n\r\n{OK}"));
@@ -161,7 +161,7 @@ fn a_connection_whose_upload_has_not_ended_is_not_pooled() {
 }
 
 #[test]
-fn a_connection_whose_answer_was_abandoned_is_not_pooled() {
+fn a_connection_whose_response_was_abandoned_is_not_pooled() {
     let (proxy, upstream) = manual("", "");
     let (mut client, mut server) = begin(&proxy, &upstream, &get("/"));
     server.write(format!("{CHUNKED}4\r\nhalf\r\n"));
@@ -197,7 +197,7 @@ fn a_forwarding_header_cannot_come_as_a_trailer() {
 
 #[test]
 fn a_length_that_is_said_twice_is_passed_on_once() {
-    let upstream = Upstream::answering(
+    let upstream = Upstream::responding(
         "HTTP/1.1 200 OK\r\nContent-Length: 2, 2\r\nContent-Length: 2\r\n\r\nok",
     );
     let proxy = Tidegate::in_front_of(&upstream.url(), "");

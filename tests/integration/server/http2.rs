@@ -41,18 +41,21 @@ fn a_body_of_unknown_length_arrives_chunked() {
     let stream = client.upload(&[]);
     client.write(DATA, 0, stream, b"one ");
     client.write(DATA, END_STREAM, stream, b"two");
-    assert_eq!(client.answer(stream).status, Some(200));
+    assert_eq!(client.read_response(stream).status, Some(200));
     assert_eq!(upstream.last().text(), "one two");
 }
 
 #[test]
-fn our_own_answers_to_head_have_no_body() {
+fn our_own_responses_to_head_have_no_body() {
     let proxy = start("", "respond 200 hello\nrate_limit { rate 1/h }");
     let mut client = Http2::connect(proxy.address());
     for status in [200, 429] {
         let stream = client.ask("HEAD", "/", &[]);
-        let answer = client.answer(stream);
-        assert_eq!((answer.status, answer.body.len(), answer.is_complete), (Some(status), 0, true));
+        let response = client.read_response(stream);
+        assert_eq!(
+            (response.status, response.body.len(), response.is_complete),
+            (Some(status), 0, true)
+        );
     }
 }
 
@@ -66,7 +69,7 @@ fn a_truncated_response_is_a_reset() {
     server.write(format!("{CHUNKED}4\r\nhalf\r\n"));
     client.expect(DATA);
     drop(server);
-    assert!(!client.answer(stream).is_complete);
+    assert!(!client.read_response(stream).is_complete);
 }
 
 #[test]
@@ -102,7 +105,7 @@ fn a_body_longer_than_its_length_is_not_passed_on() {
     let mut client = Http2::connect(proxy.address());
     let stream = client.upload(&[("content-length", "1")]);
     client.write(DATA, END_STREAM, stream, &[b"x", &get("/second").bytes()[..]].concat());
-    assert_ne!(client.answer(stream).status, Some(200));
+    assert_ne!(client.read_response(stream).status, Some(200));
     assert!(upstream.requests().is_empty());
 }
 
@@ -158,7 +161,7 @@ fn a_refused_upload_leaves_the_connection_usable() {
     let mut client = Http2::connect(proxy.address());
     client.get("/", &[]);
     let stream = client.upload(&[]);
-    assert_eq!(client.answer(stream).status, Some(429));
+    assert_eq!(client.read_response(stream).status, Some(429));
     assert_eq!(client.get("/", &[]).status, Some(429));
 }
 
@@ -190,14 +193,14 @@ fn shutdown_says_goaway_and_finishes_the_open_stream() {
     proxy.signal(Signal::TERM);
     client.expect(GOAWAY);
     server.write(OK);
-    assert_eq!(client.answer(stream).body, b"upstream");
+    assert_eq!(client.read_response(stream).body, b"upstream");
     client.read_until_closed();
     proxy.wait().exited(0);
 }
 
 #[test]
 fn nghttp_gets_an_http_1_upstreams_trailers() {
-    let upstream = Upstream::answering(
+    let upstream = Upstream::responding(
         "HTTP/1.1 200 OK\r\nTrailer: X-Sum\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nhi\r\n0\r\nX-Sum: 7\r\n\r\n",
     );
     let proxy = Tidegate::in_front_of(&upstream.url(), "");

@@ -41,7 +41,7 @@ fn at_max_connections_a_new_one_waits_for_a_place() {
 }
 
 #[test]
-fn the_admin_listener_answers_at_max_connections() {
+fn the_admin_listener_responds_at_max_connections() {
     let proxy = start("max_connections 1", "respond 200");
     let _held = served(&proxy, "127.0.0.1");
     assert_eq!(get("/health").send_to(proxy.admin()).status(), 200);
@@ -163,7 +163,7 @@ fn an_http2_body_over_the_cap_gets_413() {
     let mut client = Http2::connect(proxy.address());
     let stream = client.upload(&[]);
     client.write(DATA, END_STREAM, stream, b"more than eight");
-    assert_eq!(client.answer(stream).status, Some(413));
+    assert_eq!(client.read_response(stream).status, Some(413));
 }
 
 #[test]

@@ -1,18 +1,18 @@
-//! An answer arrives whole, or is seen to be cut short, however its exchange ends.
+//! A response arrives whole, or is seen to be cut short, however its exchange ends.
 
 use std::thread;
 
 use super::*;
 use crate::support::http2::{DATA, END_STREAM, GOAWAY};
 
-/// Answers `/SIZE` with that many bytes and no length, at once, and then stops reading.
-fn answer_with_size(server: &mut Wire) {
+/// Responds to `/SIZE` with that many bytes and no length, at once, and then stops reading.
+fn respond_with_size(server: &mut Wire) {
     let size = server.read_head().target()[1..].parse().unwrap();
     server.write([b"HTTP/1.1 200 OK\r\n\r\n".to_vec(), vec![b'x'; size]].concat());
     server.finish_writing();
 }
 
-/// For some of these sizes, the end of the answer is still in the proxy when `meanwhile` is called.
+/// For some of these sizes, the end of the response is still in the proxy when `meanwhile` is called.
 fn assert_whole(request: impl Fn(usize) -> String, meanwhile: impl Fn(&Tidegate)) {
     let (proxy, upstream) = manual("", "");
     let sizes = (40_000..600_000).step_by(40_000);
@@ -21,7 +21,7 @@ fn assert_whole(request: impl Fn(usize) -> String, meanwhile: impl Fn(&Tidegate)
             let mut client = Wire::connect_narrowly(proxy.address());
             client.write(request(size));
             let mut server = upstream.accept();
-            let server = scope.spawn(move || (answer_with_size(&mut server), server));
+            let server = scope.spawn(move || (respond_with_size(&mut server), server));
             (client.read_head(), size, client, server)
         };
         let exchanges: Vec<_> = sizes.map(start).collect();
@@ -35,12 +35,12 @@ fn assert_whole(request: impl Fn(usize) -> String, meanwhile: impl Fn(&Tidegate)
 }
 
 #[test]
-fn a_slow_reader_gets_all_of_an_early_answer() {
+fn a_slow_reader_gets_all_of_an_early_response() {
     assert_whole(|size| format!("POST /{size} HTTP/1.0\r\nContent-Length: 100\r\n\r\nabc"), |_| {});
 }
 
 #[test]
-fn a_slow_reader_gets_all_of_its_answer_during_a_shutdown() {
+fn a_slow_reader_gets_all_of_its_response_during_a_shutdown() {
     assert_whole(
         |size| format!("GET /{size} HTTP/1.0\r\n\r\n"),
         |proxy| proxy.signal(Signal::TERM),
@@ -48,7 +48,7 @@ fn a_slow_reader_gets_all_of_its_answer_during_a_shutdown() {
 }
 
 #[test]
-fn an_answer_that_the_shutdown_deadline_cuts_off_ends_in_a_reset() {
+fn a_response_that_the_shutdown_deadline_cuts_off_ends_in_a_reset() {
     let (proxy, upstream) = manual("timeouts { shutdown 100ms }", "");
     let mut client = proxy.connect();
     client.write("GET / HTTP/1.0\r\n\r\n");
@@ -73,7 +73,7 @@ fn a_shutdown_waits_for_an_http2_client_to_open_its_window() {
     client.expect(GOAWAY);
     thread::sleep(Duration::from_secs(3));
     client.widen(stream, 100_000);
-    let rest = client.answer(stream);
+    let rest = client.read_response(stream);
     assert_eq!((received + rest.body.len(), rest.is_complete), (100_000, true));
 }
 
@@ -107,7 +107,7 @@ fn a_slow_http2_download_is_not_a_stalled_one() {
         thread::sleep(Duration::from_millis(100));
         client.widen(stream, 8000);
     }
-    assert_eq!(client.answer(stream).body.len(), 300_000);
+    assert_eq!(client.read_response(stream).body.len(), 300_000);
 }
 
 #[test]
@@ -130,7 +130,7 @@ fn an_upstream_that_refuses_an_upload_and_closes_is_heard() {
 }
 
 #[test]
-fn an_upload_that_outlasts_its_answer_is_no_slow_head() {
+fn an_upload_that_outlasts_its_response_is_no_slow_head() {
     let (proxy, upstream) = manual("timeouts { header 1s }", "");
     let (mut client, mut server) =
         begin(&proxy, &upstream, &Request::new("POST", "/").header("Content-Length", "15"));

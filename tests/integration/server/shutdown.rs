@@ -4,7 +4,7 @@ use std::net::TcpStream;
 
 use crate::support::*;
 
-/// A proxy that was told to stop, with the two ends of a request that is still unanswered.
+/// A proxy that was told to stop, with the two ends of a request that is still waiting for its response.
 fn draining(listen: &str) -> (Tidegate, Wire, Wire) {
     let upstream = ManualUpstream::start();
     let proxy =
@@ -28,7 +28,7 @@ fn either_signal_exits_0() {
 }
 
 #[test]
-fn a_request_in_flight_is_answered_before_the_exit() {
+fn a_request_in_flight_gets_its_response_before_the_exit() {
     let (proxy, mut client, mut server) = draining("127.0.0.1:0");
     server.write(OK);
     assert_eq!(client.read().text(), "upstream");

@@ -118,7 +118,7 @@ fn the_rest_of_a_body_is_never_a_request_however_late_it_comes() {
 }
 
 #[test]
-fn a_client_that_waits_for_its_answer_is_not_idle() {
+fn a_client_that_waits_for_its_response_is_not_idle() {
     let (proxy, upstream) = manual("timeouts { header 1s; idle 300ms; body 300ms }", "");
     let (mut client, mut server) = begin(&proxy, &upstream, &post("/", "whole"));
     let mut other = Http2::connect(proxy.address());
@@ -127,7 +127,7 @@ fn a_client_that_waits_for_its_answer_is_not_idle() {
     assert!(client.is_silent_for(Duration::from_millis(1300)));
     server.write(OK);
     other_server.write(OK);
-    assert_eq!((client.read().status(), other.answer(stream).status), (200, Some(200)));
+    assert_eq!((client.read().status(), other.read_response(stream).status), (200, Some(200)));
 }
 
 #[test]
@@ -140,7 +140,7 @@ fn an_idle_http2_connection_is_told_to_go_away() {
 }
 
 #[test]
-fn an_http2_client_that_answers_nothing_is_closed() {
+fn an_http2_client_that_acknowledges_nothing_is_closed() {
     let proxy = start("timeouts { header 300ms; idle 300ms }", "respond 200");
     let mut client = proxy.connect();
     client.write(format!("{PREFACE}\0\0\0\x04\0\0\0\0\0"));
@@ -169,7 +169,7 @@ fn a_silent_http2_request_body_gets_408() {
     let mut client = Http2::connect(proxy.address());
     let stream = client.upload(&[]);
     client.write(DATA, 0, stream, b"half");
-    assert_eq!(client.answer(stream).status, Some(408));
+    assert_eq!(client.read_response(stream).status, Some(408));
 }
 
 #[test]
@@ -217,7 +217,7 @@ fn an_upstream_that_stalls_its_tls_handshake_is_502() {
 }
 
 #[test]
-fn an_upstream_that_falls_silent_in_its_body_cuts_the_answer_short() {
+fn an_upstream_that_falls_silent_in_its_body_cuts_the_response_short() {
     let (proxy, upstream) = manual("", "timeout 1s");
     let (mut client, mut server) = begin(&proxy, &upstream, &get("/"));
     server.write(format!("{CHUNKED}4\r\nhalf\r\n"));
@@ -269,7 +269,7 @@ fn shutdown_gives_up_on_a_request_when_its_time_is_up() {
 }
 
 #[test]
-fn a_slow_upload_goes_on_after_an_early_answer() {
+fn a_slow_upload_goes_on_after_an_early_response() {
     let (proxy, upstream) = manual("", "timeout 1s");
     let (mut client, mut server) = begin(&proxy, &upstream, &upload());
     server.write(OK);

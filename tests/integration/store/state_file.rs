@@ -140,19 +140,19 @@ fn a_kill_during_writes_loses_at_most_the_last_second() {
     let state = State::new();
     let mut proxy = setup(&state, NOON).start();
     for milliseconds in [1210, 1320, 1500] {
-        let mut answers = Vec::new();
+        let mut responses = Vec::new();
         let end = Instant::now() + Duration::from_millis(milliseconds);
         while Instant::now() < end {
-            answers.push((left(&proxy, "ann"), Instant::now()));
-            left(&proxy, &format!("user-{}", answers.len()));
+            responses.push((left(&proxy, "ann"), Instant::now()));
+            left(&proxy, &format!("user-{}", responses.len()));
             thread::sleep(Duration::from_millis(2));
         }
         kill(proxy);
 
         proxy = setup(&state, NOON).start();
         let restored = left(&proxy, "ann") + 1;
-        assert!(restored >= answers.last().unwrap().0, "more was charged than was used");
-        let mut lost = answers.iter().filter(|(left, _)| *left < restored);
+        assert!(restored >= responses.last().unwrap().0, "more was charged than was used");
+        let mut lost = responses.iter().filter(|(left, _)| *left < restored);
         let span = lost.next().map_or(Duration::ZERO, |(_, time)| end.duration_since(*time));
         assert!(span <= Duration::from_secs(1), "the last {span:?} were lost");
     }

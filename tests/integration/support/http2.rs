@@ -32,7 +32,7 @@ pub struct Frame {
 
 /// All that came on one stream.
 #[derive(Debug, Default)]
-pub struct Answer {
+pub struct Response {
     pub status: Option<u16>,
     pub body: Vec<u8>,
     /// It ended with END_STREAM, and not with a reset or with the connection.
@@ -85,9 +85,9 @@ impl Http2 {
         self.open("POST", "/", headers, 0)
     }
 
-    pub fn get(&mut self, path: &str, headers: &[(&str, &str)]) -> Answer {
+    pub fn get(&mut self, path: &str, headers: &[(&str, &str)]) -> Response {
         let stream = self.ask("GET", path, headers);
-        self.answer(stream)
+        self.read_response(stream)
     }
 
     /// The connection's window too.
@@ -102,22 +102,24 @@ impl Http2 {
     }
 
     /// Reads to the end of a stream, and discards what comes on others.
-    pub fn answer(&mut self, stream: u32) -> Answer {
-        let mut answer = Answer::default();
+    pub fn read_response(&mut self, stream: u32) -> Response {
+        let mut response = Response::default();
         while let Some(frame) = self.read() {
             match frame.kind {
                 _ if frame.stream != stream => continue,
-                HEADERS => answer.status = answer.status.or_else(|| Some(status(&frame.payload))),
-                DATA => answer.body.extend(frame.payload),
+                HEADERS => {
+                    response.status = response.status.or_else(|| Some(status(&frame.payload)))
+                }
+                DATA => response.body.extend(frame.payload),
                 RST_STREAM => break,
                 _ => continue,
             }
             if frame.flags & END_STREAM != 0 {
-                answer.is_complete = true;
+                response.is_complete = true;
                 break;
             }
         }
-        answer
+        response
     }
 
     #[track_caller]

@@ -46,12 +46,12 @@ impl Load {
         load
     }
 
-    /// How many answers so far had this status.
+    /// How many responses so far had this status.
     pub fn count(&self, status: u16) -> usize {
         self.statuses.lock().unwrap().get(&status).copied().unwrap_or(0)
     }
 
-    /// The number of answers by status. Fails the test if a client lost its connection.
+    /// The number of responses by status. Fails the test if a client lost its connection.
     pub fn finish(self) -> BTreeMap<u16, usize> {
         self.stopped.store(true, SeqCst);
         for client in self.clients {

@@ -40,7 +40,7 @@ pub fn eventually(claim: &str, mut condition: impl FnMut() -> bool) {
     assert!(poll(|| condition().then_some(())).is_some(), "gave up waiting until {claim}");
 }
 
-/// A config whose only host answers 200 to everything, with `directives` added.
+/// A config whose only host returns 200 to everything, with `directives` added.
 pub fn site(directives: &str) -> String {
     format!("* {{\nrespond 200\n{directives}\n}}\n")
 }

@@ -102,7 +102,7 @@ impl Redis {
         }
     }
 
-    /// Connections are still accepted, and nothing is answered.
+    /// Connections are still accepted, and no command gets a reply.
     pub fn freeze(&self) {
         self.signal(Signal::STOP);
     }

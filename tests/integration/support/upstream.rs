@@ -1,4 +1,4 @@
-//! Upstreams: one that answers by itself and keeps a record, and one that the test plays.
+//! Upstreams: one that responds by itself and keeps a record, and one that the test plays.
 
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
@@ -7,7 +7,7 @@ use std::thread;
 
 use super::{Message, Wire, poll};
 
-/// A plain answer, with the body `upstream`.
+/// A plain response, with the body `upstream`.
 pub const OK: &str = "HTTP/1.1 200 OK\r\nContent-Length: 8\r\n\r\nupstream";
 
 /// A keep-alive server with a thread for each connection.
@@ -26,17 +26,17 @@ struct State {
 }
 
 impl Upstream {
-    /// Answers [`OK`] to everything.
+    /// Returns [`OK`] to everything.
     pub fn start() -> Self {
-        Self::answering(OK)
+        Self::responding(OK)
     }
 
-    /// Answers everything with these bytes.
-    pub fn answering(response: &'static str) -> Self {
+    /// Responds to everything with these bytes.
+    pub fn responding(response: &'static str) -> Self {
         Self::scripted(move |_| response.into())
     }
 
-    /// Answers each request with the bytes that `script` returns.
+    /// Responds to each request with the bytes that `script` returns.
     pub fn scripted(script: impl Fn(&Message) -> Vec<u8> + Send + Sync + 'static) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let state = Arc::new(State {
@@ -59,7 +59,7 @@ impl Upstream {
         format!("http://{}", self.address)
     }
 
-    /// The requests so far. Each is recorded before it is answered.
+    /// The requests so far. Each is recorded before its response is sent.
     pub fn requests(&self) -> Vec<Message> {
         self.state.requests.lock().unwrap().clone()
     }

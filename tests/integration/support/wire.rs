@@ -81,7 +81,7 @@ impl Wire {
         self.try_write(bytes.as_ref()).unwrap();
     }
 
-    /// Sends a request and reads its answer, leaving the connection open.
+    /// Sends a request and reads its response, leaving the connection open.
     pub fn send(&mut self, request: &Request) -> Message {
         self.write(request.bytes());
         self.read()

@@ -29,12 +29,12 @@ fn headers_chooses_which_are_sent(store: &Store) {
         ("none", [false, false, false]),
     ] {
         let proxy = store.start(rule(&format!("rate 1/h; headers {choice}")));
-        let answers = [proxy.get("/"), proxy.get("/")];
-        for answer in &answers {
+        let responses = [proxy.get("/"), proxy.get("/")];
+        for response in &responses {
             let names = ["x-ratelimit-limit", "ratelimit", "ratelimit-policy"];
-            assert_eq!(names.map(|name| answer.header(name).is_some()), expected, "{choice}");
+            assert_eq!(names.map(|name| response.header(name).is_some()), expected, "{choice}");
         }
-        assert_waits_about(&answers[1], 3600);
+        assert_waits_about(&responses[1], 3600);
     }
 }
 
@@ -50,7 +50,7 @@ fn a_refusing_rules_ietf_item_tells_the_wait(store: &Store) {
 }
 
 fn ietf_headers_add_an_item_for_each_rule_to_the_upstreams(store: &Store) {
-    let upstream = Upstream::answering(
+    let upstream = Upstream::responding(
         "HTTP/1.1 204 None\r\nRateLimit-Policy: \"up\";q=7\r\nRateLimit: \"up\";r=6\r\n\r\n",
     );
     let rules = Algorithm::FixedWindow.rule(5, "name a; headers ietf")

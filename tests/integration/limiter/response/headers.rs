@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::*;
 
-/// The first answer from this config that is not 200.
+/// The first response from this config that is not 200.
 fn first_refusal(store: &Store, config: String) -> Message {
     let proxy = store.start(config);
     let mut client = proxy.connect();
@@ -44,8 +44,8 @@ fn the_headers_come_from_the_rule_with_the_least_left(store: &Store) {
     assert_eq!(limit_and_remaining(&proxy.get("/d")), (5, 1));
 }
 
-fn a_forwarded_answer_carries_our_headers_in_place_of_the_upstreams(store: &Store) {
-    let upstream = Upstream::answering(
+fn a_forwarded_response_carries_our_headers_in_place_of_the_upstreams(store: &Store) {
+    let upstream = Upstream::responding(
         "HTTP/1.1 200 OK\r\nX-RateLimit-Limit: 99\r\nContent-Length: 0\r\n\r\n",
     );
     let proxy = store.in_front_of(&upstream.url(), "rate_limit { rate 3/h }");
@@ -59,7 +59,7 @@ fn a_502_under_a_rule_carries_the_headers(store: &Store) {
     assert_eq!((response.status(), limit_and_remaining(&response)), (502, (3, 2)));
 }
 
-fn an_answer_under_no_rule_carries_no_headers(store: &Store) {
+fn a_response_under_no_rule_carries_no_headers(store: &Store) {
     let proxy = store.start(rule("rate 1/h; key request.header.X-Api-Key"));
     assert_eq!(proxy.get("/").header("x-ratelimit-limit"), None);
 }
@@ -115,7 +115,7 @@ const SEVERAL: &str = "
     rate_limit { name hour; rate 1/h; deny_status 503 }
     rate_limit { name roomy; rate 9/day }";
 
-fn the_refusing_rule_with_the_longest_wait_answers(store: &Store) {
+fn the_refusing_rule_with_the_longest_wait_responds(store: &Store) {
     let refusal = first_refusal(store, site(SEVERAL));
     assert_eq!(refusal.status(), 403);
     assert!(refusal.number("retry-after") > 86_000);
@@ -142,9 +142,9 @@ on_every_store![
     a_burst_lifts_remaining_above_the_limit,
     reset_is_the_unix_time_when_the_bucket_is_full_again,
     the_headers_come_from_the_rule_with_the_least_left,
-    a_forwarded_answer_carries_our_headers_in_place_of_the_upstreams,
+    a_forwarded_response_carries_our_headers_in_place_of_the_upstreams,
     a_502_under_a_rule_carries_the_headers,
-    an_answer_under_no_rule_carries_no_headers,
+    a_response_under_no_rule_carries_no_headers,
     an_admitted_request_gets_no_retry_after,
     retry_after_is_never_zero,
     retry_after_is_the_wait_for_one_token,
@@ -152,7 +152,7 @@ on_every_store![
     a_refusal_is_a_json_problem,
     a_refusal_may_not_be_cached,
     a_rules_default_name_tells_its_host_and_location,
-    the_refusing_rule_with_the_longest_wait_answers,
+    the_refusing_rule_with_the_longest_wait_responds,
     a_refusal_names_every_rule_that_refused,
     a_refusal_leaves_the_connection_usable,
 ];

@@ -1,4 +1,4 @@
-//! Rules that count only some answers.
+//! Rules that count only some responses.
 
 use std::iter::repeat_n;
 use std::time::Instant;
@@ -7,7 +7,7 @@ use super::*;
 
 const FAILURES: &str = "count_status 401 403 5xx";
 
-fn other_answers_are_refunded_under_every_algorithm(store: &Store) {
+fn other_responses_are_refunded_under_every_algorithm(store: &Store) {
     let upstream = status_from_path();
     for algorithm in Algorithm::TIMED {
         let proxy = store.in_front_of(&upstream.url(), &algorithm.rule(3, FAILURES));
@@ -49,7 +49,7 @@ fn a_refund_leaves_the_charges_of_other_rules(store: &Store) {
     store.start(site(&rules)).expect_room(2, &get("/"));
 }
 
-fn the_proxys_own_answers_are_judged_by_status_too(store: &Store) {
+fn the_proxys_own_responses_are_judged_by_status_too(store: &Store) {
     let rules = Algorithm::FixedWindow.rule(2, FAILURES) + "location /no { respond 403 }";
     let proxy = store.start(site(&rules));
     for _ in 0..4 {
@@ -65,7 +65,7 @@ fn of_50_guesses_at_once_3_reach_the_upstream(store: &Store) {
     assert_eq!(upstream.requests().len(), 3);
 }
 
-fn a_client_that_leaves_before_the_answer_is_counted(store: &Store) {
+fn a_client_that_leaves_before_the_response_is_counted(store: &Store) {
     let upstream = ManualUpstream::start();
     let rules = Algorithm::FixedWindow.rule(1, FAILURES) + "location /probe { respond 200 }";
     let proxy = store.in_front_of(&upstream.url(), &rules);
@@ -109,14 +109,14 @@ fn a_token_that_has_refilled_is_not_refunded_as_well(store: &Store) {
 }
 
 on_every_store![
-    other_answers_are_refunded_under_every_algorithm,
+    other_responses_are_refunded_under_every_algorithm,
     each_listed_status_and_class_counts,
     a_success_does_not_wipe_earlier_failures,
     a_refund_returns_the_whole_cost,
     a_refund_leaves_the_charges_of_other_rules,
-    the_proxys_own_answers_are_judged_by_status_too,
+    the_proxys_own_responses_are_judged_by_status_too,
     of_50_guesses_at_once_3_reach_the_upstream,
-    a_client_that_leaves_before_the_answer_is_counted,
+    a_client_that_leaves_before_the_response_is_counted,
     a_refund_from_a_past_window_adds_nothing_to_this_one,
     a_token_that_has_refilled_is_not_refunded_as_well,
 ];

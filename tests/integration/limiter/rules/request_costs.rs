@@ -88,7 +88,7 @@ fn a_body_of_unknown_length_gets_411_and_costs_nothing(store: &Store) {
     assert_eq!(client.read().status(), 411);
     let mut client = Http2::connect(proxy.address());
     let stream = client.upload(&[]);
-    assert_eq!(client.answer(stream).status, Some(411));
+    assert_eq!(client.read_response(stream).status, Some(411));
     assert_eq!(remaining(&proxy.get("/")), 99);
 }
 

@@ -1,4 +1,4 @@
-//! Costs that only the answer tells: reserved on admission, and settled afterwards.
+//! Costs that only the response gives: reserved on admission, and settled afterwards.
 
 use super::*;
 
@@ -10,7 +10,7 @@ const RESERVE: u64 = 10;
 const EVENTS: &str =
     "HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\nTransfer-Encoding: chunked\r\n\r\n";
 
-/// A budget, and the upstream that the test plays. `/probe` is answered with no figure.
+/// A budget, and the upstream that the test plays. `/probe` gets a response with no cost.
 fn metered(store: &Store, algorithm: Algorithm, cost: &str) -> (Proxy, ManualUpstream) {
     let numbers = match algorithm {
         Algorithm::TokenBucket => format!("rate 1/h; capacity {BUDGET}"),
@@ -39,11 +39,11 @@ fn expect_charged(proxy: &Proxy, figure: u64) {
     });
 }
 
-/// Has the upstream give this answer to one request, and returns what the client read.
-fn exchange(proxy: &Proxy, upstream: &ManualUpstream, answer: &str) -> Message {
+/// Has the upstream give this response to one request, and returns what the client read.
+fn exchange(proxy: &Proxy, upstream: &ManualUpstream, response: &str) -> Message {
     let (mut client, mut server) = in_flight(proxy, upstream, &get("/"));
     thread::scope(|scope| {
-        scope.spawn(|| server.write(answer));
+        scope.spawn(|| server.write(response));
         client.read()
     })
 }
@@ -86,8 +86,8 @@ fn a_figure_of_zero_returns_the_whole_reserve(store: &Store) {
 
 fn with_no_figure_the_reserve_stands(store: &Store) {
     let (proxy, upstream) = metered(store, Algorithm::FixedWindow, HEADER);
-    for answer in [OK.into(), stating("many"), stating("-500"), stating("")] {
-        exchange(&proxy, &upstream, &answer);
+    for response in [OK.into(), stating("many"), stating("-500"), stating("")] {
+        exchange(&proxy, &upstream, &response);
     }
     expect_charged(&proxy, 4 * RESERVE);
 }
@@ -188,13 +188,13 @@ fn a_client_that_leaves_during_the_stream_pays_the_figure(store: &Store) {
     expect_charged(&proxy, 503);
 }
 
-fn a_client_that_leaves_before_the_answer_pays_the_figure(store: &Store) {
-    for (cost, answer) in [(JSON, json(&usage(503))), (HEADER, stating("503"))] {
+fn a_client_that_leaves_before_the_response_pays_the_figure(store: &Store) {
+    for (cost, response) in [(JSON, json(&usage(503))), (HEADER, stating("503"))] {
         let (proxy, upstream) = metered(store, Algorithm::FixedWindow, cost);
         let (client, mut server) = in_flight(&proxy, &upstream, &get("/"));
         drop(client);
         proxy.expect_metric("tidegate_http_connections", &[], 0);
-        server.write(answer);
+        server.write(response);
         expect_charged(&proxy, 503);
     }
 }
@@ -254,7 +254,7 @@ on_every_store![
     an_event_is_read_however_it_is_cut_and_spelled,
     a_metered_stream_holds_nothing_back,
     a_client_that_leaves_during_the_stream_pays_the_figure,
-    a_client_that_leaves_before_the_answer_pays_the_figure,
+    a_client_that_leaves_before_the_response_pays_the_figure,
     a_stream_that_breaks_off_is_charged_its_last_figure,
     only_the_json_form_asks_for_an_uncompressed_body,
     two_rules_each_settle_to_their_own_figure,

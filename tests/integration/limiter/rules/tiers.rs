@@ -69,7 +69,7 @@ fn a_tier_inherits_what_it_leaves_out(store: &Store) {
     assert_eq!(["ann", "bob"].map(|name| holder.admitted(8, &from(name))), [5, 6]);
 }
 
-fn the_answer_tells_the_tiers_numbers(store: &Store) {
+fn the_response_tells_the_tiers_numbers(store: &Store) {
     let mut holder = by_caller(store, "rate 1/day; tier pro { rate 2/h }");
     holder.admitted(2, &from("bob"));
     let refusal = holder.proxy.send(&from("bob"));
@@ -179,7 +179,7 @@ on_every_store![
     an_override_inherits_from_the_rule_and_not_from_the_tier,
     a_multiplier_scales_a_written_capacity_and_not_a_burst,
     a_tier_inherits_what_it_leaves_out,
-    the_answer_tells_the_tiers_numbers,
+    the_response_tells_the_tiers_numbers,
     an_unlimited_tier_still_meets_the_other_rules,
     a_fallback_gives_way_to_a_rule_that_leaves_the_caller_unlimited,
     keys_of_one_name_share_a_bucket,

@@ -147,7 +147,7 @@ fn when_missing_skip_lets_them_all_pass(store: &Store) {
     assert_eq!(keyed(store, "request.query.id; when_missing skip").admitted(3, &get("/?id=")), 3);
 }
 
-fn when_missing_reject_answers_400_and_charges_no_rule(store: &Store) {
+fn when_missing_reject_returns_400_and_charges_no_rule(store: &Store) {
     let proxy = store.start(site(
         "rate_limit { rate 1/h }
          rate_limit { rate 9/h; key request.query.id; when_missing reject }",
@@ -189,7 +189,7 @@ on_every_store![
     or_takes_the_first_key_that_is_there,
     one_value_under_two_alternatives_is_two_keys,
     when_missing_skip_lets_them_all_pass,
-    when_missing_reject_answers_400_and_charges_no_rule,
+    when_missing_reject_returns_400_and_charges_no_rule,
     when_missing_share_counts_them_in_one_bucket,
     ignore_case_folds_the_key,
     ignore_case_folds_letters_beyond_ascii,

@@ -84,9 +84,9 @@ fn counts_through_a_migration(rules: &str) {
     let cluster = Cluster::start();
     let proxy = instance(&cluster.urls(), STRICT, &site(rules));
     let expect_left = |left| {
-        let answer = proxy.send(&user("ann"));
-        assert_eq!(answer.status(), 200, "with {left} left");
-        assert_eq!(remaining(&answer), left);
+        let response = proxy.send(&user("ann"));
+        assert_eq!(response.status(), 200, "with {left} left");
+        assert_eq!(remaining(&response), left);
     };
     expect_left(9);
     let migration = Migration::begin(&cluster);
@@ -155,12 +155,12 @@ fn a_key_that_gains_a_second_bucket_while_its_slot_migrates_is_still_decided() {
     assert_eq!(proxy.status(&user("ann")), 200);
     let migration = Migration::begin(&cluster);
     let mut client = proxy.connect();
-    // Redis answers TRYAGAIN, and runs nothing, until the migration ends.
+    // Redis replies TRYAGAIN, and runs nothing, until the migration ends.
     client.write(get("/more").header("X-User", "ann").bytes());
     thread::sleep(Duration::from_millis(100));
     migration.move_keys();
     migration.finish();
-    let answer = client.read();
-    assert_eq!(answer.status(), 200);
-    assert_eq!(remaining(&answer), 8);
+    let response = client.read();
+    assert_eq!(response.status(), 200);
+    assert_eq!(remaining(&response), 8);
 }

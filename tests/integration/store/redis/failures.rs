@@ -71,9 +71,9 @@ outages! {
     allow_admits_all_while_redis_is_dead: Killed, "allow";
     allow_admits_all_while_redis_is_frozen: Frozen, "allow";
     allow_admits_all_while_redis_is_full: Full, "allow";
-    reject_answers_503_while_redis_is_dead: Killed, "reject";
-    reject_answers_503_while_redis_is_frozen: Frozen, "reject";
-    reject_answers_503_while_redis_is_full: Full, "reject";
+    reject_returns_503_while_redis_is_dead: Killed, "reject";
+    reject_returns_503_while_redis_is_frozen: Frozen, "reject";
+    reject_returns_503_while_redis_is_full: Full, "reject";
 }
 
 #[test]
@@ -127,7 +127,7 @@ fn an_idle_proxy_notices_that_redis_is_gone() {
 }
 
 #[test]
-fn only_a_few_requests_wait_for_a_server_that_never_answers() {
+fn only_a_few_requests_wait_for_a_server_that_never_replies() {
     let silent = ManualUpstream::start();
     let proxy = launch(&silent.url().replace("http", "redis"), HASTY, &per_user(30));
     let mut waited = 0;
@@ -180,7 +180,7 @@ fn commands_do_not_pile_up_while_redis_is_frozen() {
     let before = redis.scripts_run();
     redis.freeze();
     let load = Load::start(proxy.address(), &user("load"));
-    eventually("many are answered", || load.count(200) > 1000);
+    eventually("many are served", || load.count(200) > 1000);
     load.finish();
     redis.thaw();
     proxy.log_line("Redis is back");

@@ -4,7 +4,7 @@ use super::*;
 
 #[test]
 fn every_bucket_key_expires_carries_its_version_and_holds_no_raw_key() {
-    let (redis, upstream) = (Redis::with("rdbcompression no"), Upstream::answering(UNFINISHED));
+    let (redis, upstream) = (Redis::with("rdbcompression no"), Upstream::responding(UNFINISHED));
     let key = "key remote_address request.header.X-User";
     let rules = Algorithm::ALL.map(|each| each.rule(1, &format!("name {}; {key}", each.name())));
     let banning = "rate_limit { name banning; rate 1/h; ban 1h }

@@ -34,7 +34,7 @@ fn config(urls: &str, options: &str, hosts: &str) -> String {
     format!("{{\nworkers 2\nredis {urls} {{\n{options}\n}}\n}}\n{hosts}")
 }
 
-/// A proxy with the common secret, whether or not Redis answers.
+/// A proxy with the common secret, whether or not Redis replies.
 fn launch(urls: &str, options: &str, hosts: &str) -> Tidegate {
     Tidegate::start(config(urls, &format!("{SECRET}\n{options}"), hosts))
 }
@@ -89,8 +89,8 @@ fn expect_down(proxy: &Tidegate) {
 fn expect_sharing([first, second]: &[Tidegate; 2]) {
     eventually("they share a limit", || {
         let request = newcomer();
-        let answers = [first, second].map(|proxy| proxy.send(&request));
-        answers.iter().all(|answer| answer.header("x-ratelimit-remaining").is_some())
-            && remaining(&answers[0]) == remaining(&answers[1]) + 1
+        let responses = [first, second].map(|proxy| proxy.send(&request));
+        responses.iter().all(|response| response.header("x-ratelimit-remaining").is_some())
+            && remaining(&responses[0]) == remaining(&responses[1]) + 1
     });
 }

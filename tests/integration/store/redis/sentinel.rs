@@ -48,7 +48,7 @@ fn limits_follow_a_failover_from_a_frozen_master() {
 }
 
 #[test]
-fn limits_follow_a_failover_from_a_master_that_still_answers() {
+fn limits_follow_a_failover_from_a_master_that_still_replies() {
     failover(|_, sentinel| {
         eventually("Sentinel agrees", || sentinel.try_ask::<()>("SENTINEL FAILOVER main").is_ok());
     });

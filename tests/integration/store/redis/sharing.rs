@@ -9,7 +9,7 @@ fn stampede(rules: &str, request: impl Fn(usize) -> Request) -> Vec<Message> {
     let files = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files }).unwrap();
 
-    let (redis, upstream) = (Redis::start(), Upstream::answering(UNFINISHED));
+    let (redis, upstream) = (Redis::start(), Upstream::responding(UNFINISHED));
     let hosts = forwarding(&upstream.url(), rules);
     let proxies = [(); 3].map(|()| instance(&redis.url(), PATIENT, &hosts));
     let addresses = proxies.each_ref().map(Tidegate::address);
@@ -113,7 +113,7 @@ fn expect_free_slot(proxy: &Tidegate) {
 
 #[test]
 fn a_killed_instances_slot_comes_back() {
-    let (redis, upstream) = (Redis::start(), Upstream::answering(UNFINISHED));
+    let (redis, upstream) = (Redis::start(), Upstream::responding(UNFINISHED));
     let ([holder, other], _client) = slot_held(&redis, &upstream);
     holder.signal(Signal::KILL);
     expect_free_slot(&other);
@@ -121,7 +121,7 @@ fn a_killed_instances_slot_comes_back() {
 
 #[test]
 fn a_held_slot_outlasts_its_first_lease() {
-    let (redis, upstream) = (Redis::start(), Upstream::answering(UNFINISHED));
+    let (redis, upstream) = (Redis::start(), Upstream::responding(UNFINISHED));
     let ([_holder, other], client) = slot_held(&redis, &upstream);
     thread::sleep(Duration::from_secs(11));
     assert_eq!(other.get("/probe").status(), 429);
