@@ -12,7 +12,7 @@ from load import Soak
 from protocols import (
     BROKEN,
     H2_PREFACE,
-    PATIENCE,
+    WAIT_TIMEOUT,
     UPGRADE,
     Http2,
     Link,
@@ -82,7 +82,7 @@ async def slow_clients(soak: Soak) -> None:
     async def linger(name: str, port: int, start: bytes | str, drip: bytes = b"") -> None:
         async with connect(port) as link:
             link.send(start if isinstance(start, bytes) else Http2(link).open(start))
-            deadline = time.monotonic() + CLIENT_TIMEOUT + PATIENCE
+            deadline = time.monotonic() + CLIENT_TIMEOUT + WAIT_TIMEOUT
             while is_established(link) and time.monotonic() < deadline:
                 await asyncio.sleep(0.2)
                 link.send(drip)
@@ -90,7 +90,7 @@ async def slow_clients(soak: Soak) -> None:
             soak.counts["clients that trickle or never read"] += 1
 
     async def slow_upload() -> None:
-        """Slower in all than the timeout, but never silent for that long, so it must pass."""
+        """Slower in all than the timeout, but never idle for that long, so it must pass."""
         target, body = stamped("/open"), b"x" * (CLIENT_TIMEOUT * 5 + 2)
         async with connect(port) as link:
             link.send(request(target, method="POST", body=body)[: -len(body)])
@@ -121,13 +121,13 @@ async def vanishing_clients(soak: Soak) -> None:
         (port, HALF_AN_UPLOAD),
         (port, request("/open", "Expect: 100-continue", "Content-Length: 9", method="POST")),
         (port, request("/delayed")),
-        (port, request("/rude/silent")),
+        (port, request("/rude/stalled")),
         (port, request("/rude/endless")),
         (port, request("/open") * 20),
         (port, request("/open/websocket", *UPGRADE) + websocket_frame(b"half", True)[:-2]),
         (port, H2_PREFACE),
         (port, "/delayed"),
-        (port, "/rude/silent"),
+        (port, "/rude/stalled"),
         (port, "/rude/endless"),
     ]
 
@@ -156,12 +156,12 @@ async def rapid_resets(soak: Soak) -> None:
                         break
                     if attempt % 4:
                         pairs = (
-                            client.open("/rude/silent") + client.cancel(client.stream)
+                            client.open("/rude/stalled") + client.cancel(client.stream)
                             for _ in range(50)
                         )
                         link.send(b"".join(pairs))
                     else:
-                        link.send(b"".join(client.open("/rude/silent") for _ in range(50)))
+                        link.send(b"".join(client.open("/rude/stalled") for _ in range(50)))
                         await asyncio.sleep(0.02)
                         link.send(b"".join(client.cancel(client.stream - 2 * n) for n in range(50)))
                     soak.counts["HTTP/2 streams reset"] += 50

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 
 from protocols import (
     BROKEN,
-    PATIENCE,
+    WAIT_TIMEOUT,
     UPGRADE,
     Response,
     Http2,
@@ -50,7 +50,7 @@ class Soak:
                 print(f"FAILED in {self.stage}: {claim}: {detail!s:.400}", file=sys.stderr)
 
     async def eventually(self, claim: str, holds: Callable[[], Awaitable[bool]]) -> None:
-        deadline = time.monotonic() + PATIENCE
+        deadline = time.monotonic() + WAIT_TIMEOUT
         while not await holds():
             if time.monotonic() > deadline:
                 return self.check(False, claim)
@@ -122,7 +122,7 @@ async def websocket(soak: Soak) -> None:
                 return
             message = random.randbytes(100)
             link.send(websocket_frame(message, masked=True))
-            echo = await asyncio.wait_for(link.reader.readexactly(102), PATIENCE)
+            echo = await asyncio.wait_for(link.reader.readexactly(102), WAIT_TIMEOUT)
             soak.check(echo[2:] == message, "a WebSocket's messages come back whole")
             soak.counts["WebSocket messages"] += 1
 
@@ -170,7 +170,7 @@ async def distinct_keys(soak: Soak, count: int, seconds: float) -> None:
             template = request("/reject" if rejecting else "/evict", "X-Api-Key: key-%d")
             link.send(b"".join(template % key for key in range(first, first + KEYS_AT_ONCE)))
             responses = b""
-            async with asyncio.timeout(PATIENCE):
+            async with asyncio.timeout(WAIT_TIMEOUT):
                 while responses.count(b"\r\n\r\n") < KEYS_AT_ONCE:
                     responses += await link.reader.read(1 << 20) or await link.reader.readexactly(1)
             passed, refused = responses.count(b"HTTP/1.1 200"), responses.count(b"HTTP/1.1 429")

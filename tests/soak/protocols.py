@@ -10,7 +10,7 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 
 # Longer than any timeout of the proxy's, so that a slow machine is not taken for a lost request.
-PATIENCE = 20
+WAIT_TIMEOUT = 20
 BROKEN = (OSError, EOFError, ValueError, asyncio.LimitOverrunError)
 
 H2_PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
@@ -68,7 +68,7 @@ class Link:
 
     async def ask(self, message: bytes) -> Response:
         self.send(message)
-        async with asyncio.timeout(PATIENCE):
+        async with asyncio.timeout(WAIT_TIMEOUT):
             words, headers = await self.head()
             return Response(int(words[1]), await self.body(headers), headers)
 
@@ -82,7 +82,7 @@ class Link:
 
 @asynccontextmanager
 async def connect(port: int, tls: ssl.SSLContext | None = None) -> AsyncIterator[Link]:
-    async with asyncio.timeout(PATIENCE):
+    async with asyncio.timeout(WAIT_TIMEOUT):
         link = Link(*await asyncio.open_connection("127.0.0.1", port, ssl=tls))
     try:
         yield link
@@ -140,7 +140,7 @@ class Http2:
             self.link.send(self.open(target))
             responses[self.stream] = Response()
         waiting = set(responses)
-        async with asyncio.timeout(PATIENCE):
+        async with asyncio.timeout(WAIT_TIMEOUT):
             while waiting:
                 head = await self.link.reader.readexactly(9)
                 kind, flags, stream = struct.unpack(">BBI", head[3:])

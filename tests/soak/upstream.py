@@ -79,7 +79,7 @@ class Upstream:
                 self.slots -= 1
             case [_, "slow"]:
                 await asyncio.sleep(0.3)
-            case [_, "silent"]:
+            case [_, "stalled"]:
                 await link.until_closed()
                 return False
             case [_, "endless"]:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import grpc
 
-PATIENCE = 15
+WAIT_TIMEOUT = 15
 
 
 def unary(request, context):
@@ -49,7 +49,7 @@ def serve(certificate=None):
 def take_turns(channel):
     """Sends each message only once the last has its response, so any buffering stalls it."""
     outbox = queue.Queue()
-    replies = channel.stream_stream("/test/chat")(iter(outbox.get, None), timeout=PATIENCE)
+    replies = channel.stream_stream("/test/chat")(iter(outbox.get, None), timeout=WAIT_TIMEOUT)
     heard = []
     for word in (b"one", b"two", b"three"):
         outbox.put(word)
@@ -60,7 +60,7 @@ def take_turns(channel):
 
 
 def ask(channel, method):
-    reply, state = channel.unary_unary(f"/test/{method}").with_call(b"hello", timeout=PATIENCE)
+    reply, state = channel.unary_unary(f"/test/{method}").with_call(b"hello", timeout=WAIT_TIMEOUT)
     return f"{state.code().name} {reply.decode()} {dict(state.trailing_metadata())}"
 
 

@@ -130,7 +130,7 @@ fn an_unclosed_quote_is_refused() {
 }
 
 #[test]
-fn an_unclosed_quote_in_an_extra_column_swallows_no_keys_silently() {
+fn an_unclosed_quote_in_an_extra_column_swallows_no_keys_unreported() {
     assert_refused_at(2, "key,name,tier,notes\ns3cret-a,a,pro,\"late\ns3cret-b,b,pro,\n");
 }
 
@@ -140,7 +140,7 @@ fn a_file_with_no_header_is_refused() {
 }
 
 #[test]
-fn a_tier_column_under_another_name_does_not_pass_in_silence() {
+fn a_tier_column_under_another_name_is_reported() {
     let output = check("key,name,plan\nk-one,acme,pro\n").output();
     assert_contains(&output.stderr, "tier");
 }

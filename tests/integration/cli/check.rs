@@ -163,7 +163,7 @@ fn a_tier_that_contradicts_itself_or_another_is_refused() {
 }
 
 #[test]
-fn an_empty_skip_does_not_switch_a_rule_off_in_silence() {
+fn an_empty_skip_does_not_switch_a_rule_off_without_a_warning() {
     assert_refused(&[("rate 1; skip { }", "no condition")]);
 }
 

@@ -18,7 +18,7 @@ fn expect_place_in_line(proxy: &Proxy, count: usize) {
     let mut clients = Vec::new();
     eventually("a request is held", || {
         let mut client = proxy.begin(&get("/"));
-        if client.is_silent_for(Duration::from_millis(50)) {
+        if client.is_idle_for(Duration::from_millis(50)) {
             clients.push(client);
         }
         proxy.metrics().sum(DECISIONS, &[("outcome", "delayed")]) >= count as f64

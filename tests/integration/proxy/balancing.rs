@@ -209,7 +209,7 @@ fn stopping_one_of_two_upstreams_under_wrk_fails_no_request() {
 }
 
 #[test]
-fn time_spent_connecting_is_not_the_next_upstreams_silence() {
+fn time_spent_connecting_does_not_count_against_the_next_upstreams_timeout() {
     let ((url, _held), live) = (unresponsive(), Upstream::start());
     let proxy = over(&url, &live.url(), "connect_timeout 1200ms; timeout 1s");
     assert_eq!([(); 2].map(|()| proxy.status(&post("/", "body"))), [200, 200]);

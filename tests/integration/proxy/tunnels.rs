@@ -76,7 +76,7 @@ fn a_client_that_has_finished_writing_still_reads() {
 }
 
 #[test]
-fn a_silent_tunnel_is_closed() {
+fn an_idle_tunnel_is_closed() {
     let (_proxy, mut client, mut server) = tunnel("", "timeout 1s");
     client.read_until_closed();
     server.read_until_closed();
@@ -145,7 +145,7 @@ fn an_open_tunnel_counts_as_a_connection() {
 fn shutdown_waits_for_a_tunnel() {
     let (proxy, mut client, mut server) = tunnel("", "");
     proxy.signal(Signal::TERM);
-    assert!(client.is_silent_for(MOMENT));
+    assert!(client.is_idle_for(MOMENT));
     server.write("last words");
     client.read_until("last words");
     drop((client, server));

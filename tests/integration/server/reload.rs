@@ -266,5 +266,5 @@ fn a_waiter_from_before_a_fresh_reload_frees_nothing_by_leaving() {
     proxy.reload(&config);
     let mut new = wait_behind_a_full_bucket(2);
     drop(old);
-    assert!(new.is_silent_for(std::time::Duration::from_secs(1)));
+    assert!(new.is_idle_for(std::time::Duration::from_secs(1)));
 }

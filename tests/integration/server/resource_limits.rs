@@ -35,7 +35,7 @@ fn at_max_connections_a_new_one_waits_for_a_place() {
     let (first, _second) = (served(&proxy, "127.0.0.1"), served(&proxy, "127.0.0.2"));
     let mut third = proxy.connect();
     third.write(get("/").bytes());
-    assert!(third.is_silent_for(MOMENT));
+    assert!(third.is_idle_for(MOMENT));
     drop(first);
     assert_eq!(third.read().status(), 200);
 }
@@ -52,7 +52,7 @@ fn an_address_over_its_cap_is_closed_and_others_are_served() {
     let proxy =
         Tidegate::start(format!("{{ workers 4; max_connections_per_address 2 }}\n{}", site("")));
     let _held = [(); 2].map(|()| served(&proxy, "127.0.0.1"));
-    assert!(!proxy.connect().is_silent_for(Duration::from_secs(5)));
+    assert!(!proxy.connect().is_idle_for(Duration::from_secs(5)));
     served(&proxy, "127.0.0.2");
 }
 
@@ -60,7 +60,7 @@ fn an_address_over_its_cap_is_closed_and_others_are_served() {
 fn a_closed_connection_gives_its_address_the_place_back() {
     let proxy = start("max_connections_per_address 1", "respond 200");
     drop(served(&proxy, "127.0.0.1"));
-    eventually("a new connection stays open", || proxy.connect().is_silent_for(MOMENT));
+    eventually("a new connection stays open", || proxy.connect().is_idle_for(MOMENT));
 }
 
 #[test]
@@ -83,7 +83,7 @@ fn behind_the_proxy_protocol_each_named_client_is_counted() {
     };
     let mut held = ["192.0.2.1", "192.0.2.2"].map(connect);
     assert!(held.iter_mut().all(|front| front.send(&get("/")).status() == 200));
-    assert!(!connect("192.0.2.1").is_silent_for(Duration::from_secs(5)));
+    assert!(!connect("192.0.2.1").is_idle_for(Duration::from_secs(5)));
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! No client or upstream holds a resource for ever, and slow progress is not silence.
+//! No client or upstream holds a resource for ever, and slow progress is not a stall.
 
 use std::thread;
 
@@ -8,7 +8,7 @@ use crate::support::http2::{DATA, GOAWAY, HEADERS, PREFACE};
 const HEADER: &str = "timeouts { header 300ms }";
 const IDLE: &str = "timeouts { idle 300ms }";
 const BODY: &str = "timeouts { body 300ms }";
-/// The default header timeout is within the harness's patience, so closing alone proves little.
+/// The default header timeout is within the harness's timeout, so closing alone proves little.
 const BEFORE_THE_DEFAULT: Duration = Duration::from_secs(8);
 const ENDLESS: &str = "HTTP/1.1 200 OK\r\nContent-Length: 1000000000000\r\n\r\n";
 
@@ -29,7 +29,7 @@ fn a_connection_that_never_completes_a_head_is_closed() {
     for start in ["", "GET / HTTP/1.1\r\nHost: a", &PREFACE[..10]] {
         let mut client = proxy.connect();
         client.write(start);
-        assert!(!client.is_silent_for(BEFORE_THE_DEFAULT), "{start:?}");
+        assert!(!client.is_idle_for(BEFORE_THE_DEFAULT), "{start:?}");
         assert_lacks(&client.read_until_closed(), "200 OK");
     }
 }
@@ -57,7 +57,7 @@ fn a_tls_handshake_that_stalls_is_closed() {
     for start in ["", "\x16\x03\x01\x02\x00\x01"] {
         let mut client = Wire::connect(proxy.tls_address());
         client.write(start);
-        assert!(!client.is_silent_for(BEFORE_THE_DEFAULT), "{start:?}");
+        assert!(!client.is_idle_for(BEFORE_THE_DEFAULT), "{start:?}");
         client.read_until_closed();
     }
 }
@@ -75,7 +75,7 @@ fn the_header_timeout_is_not_the_idle_timeout() {
     let proxy = start("timeouts { header 1s }", "respond 200");
     let mut client = proxy.connect();
     client.send(&get("/"));
-    assert!(client.is_silent_for(Duration::from_millis(1500)));
+    assert!(client.is_idle_for(Duration::from_millis(1500)));
     assert_eq!(client.send(&get("/")).status(), 200);
 }
 
@@ -91,7 +91,7 @@ fn a_connection_serves_on_after_resting_from_an_upload() {
     ] {
         client.write(format!("POST / HTTP/1.1\r\nHost: a\r\n{framing}"));
         assert_eq!(client.read().status(), 200);
-        assert!(client.is_silent_for(Duration::from_secs(1)));
+        assert!(client.is_idle_for(Duration::from_secs(1)));
     }
     assert_eq!(
         upstream.requests().iter().map(|request| request.text()).collect::<Vec<_>>(),
@@ -111,7 +111,7 @@ fn the_rest_of_a_body_is_never_a_request_however_late_it_comes() {
     server.read_head();
     server.write(OK);
     assert_eq!(client.read().status(), 200);
-    assert!(client.is_silent_for(Duration::from_secs(1)));
+    assert!(client.is_idle_for(Duration::from_secs(1)));
     client.write(rest);
     assert_eq!(server.read_bytes(rest.len() + 1), format!("x{rest}").as_bytes());
     assert!(!upstream.has_caller());
@@ -124,7 +124,7 @@ fn a_client_that_waits_for_its_response_is_not_idle() {
     let mut other = Http2::connect(proxy.address());
     let stream = other.ask("GET", "/", &[]);
     let mut other_server = upstream.accept();
-    assert!(client.is_silent_for(Duration::from_millis(1300)));
+    assert!(client.is_idle_for(Duration::from_millis(1300)));
     server.write(OK);
     other_server.write(OK);
     assert_eq!((client.read().status(), other.read_response(stream).status), (200, Some(200)));
@@ -156,7 +156,7 @@ fn an_http2_head_that_never_ends_is_closed() {
 }
 
 #[test]
-fn a_silent_request_body_gets_408_and_frees_the_upstream() {
+fn a_stalled_request_body_gets_408_and_frees_the_upstream() {
     let (proxy, upstream) = manual(BODY, "");
     let (mut client, mut server) = begin(&proxy, &upstream, &upload());
     assert_eq!(client.read().status(), 408);
@@ -164,7 +164,7 @@ fn a_silent_request_body_gets_408_and_frees_the_upstream() {
 }
 
 #[test]
-fn a_silent_http2_request_body_gets_408() {
+fn a_stalled_http2_request_body_gets_408() {
     let (proxy, _upstream) = manual(BODY, "");
     let mut client = Http2::connect(proxy.address());
     let stream = client.upload(&[]);
@@ -192,7 +192,7 @@ fn an_http2_client_that_opens_no_window_frees_the_upstream() {
 }
 
 #[test]
-fn a_silent_upstream_is_504_and_is_closed() {
+fn a_stalled_upstream_is_504_and_is_closed() {
     let (proxy, upstream) = manual("", "timeout 300ms");
     let (mut client, mut server) = begin(&proxy, &upstream, &get("/"));
     assert_eq!(client.read().status(), 504);
@@ -201,7 +201,7 @@ fn a_silent_upstream_is_504_and_is_closed() {
 }
 
 #[test]
-fn a_silent_h2c_upstream_is_504() {
+fn a_stalled_h2c_upstream_is_504() {
     let upstream = ManualUpstream::start();
     let url = upstream.url().replace("http", "h2c");
     assert_eq!(start("", &format!("proxy {url} {{ timeout 300ms }}")).get("/").status(), 504);
@@ -217,7 +217,7 @@ fn an_upstream_that_stalls_its_tls_handshake_is_502() {
 }
 
 #[test]
-fn an_upstream_that_falls_silent_in_its_body_cuts_the_response_short() {
+fn an_upstream_that_stalls_in_its_body_cuts_the_response_short() {
     let (proxy, upstream) = manual("", "timeout 1s");
     let (mut client, mut server) = begin(&proxy, &upstream, &get("/"));
     server.write(format!("{CHUNKED}4\r\nhalf\r\n"));
@@ -258,7 +258,7 @@ fn idle_timeout_keeps_a_pooled_connection_no_longer() {
     server.write(OK);
     client.read();
     // The default is 4 s.
-    assert!(!server.is_silent_for(Duration::from_secs(3)));
+    assert!(!server.is_idle_for(Duration::from_secs(3)));
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::time::Instant;
 
-use super::{PATIENCE, Wire};
+use super::{WAIT_TIMEOUT, Wire};
 
 pub const PREFACE: &str = "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 
@@ -55,14 +55,14 @@ impl Http2 {
     /// The server's end, with these settings.
     pub fn accept(mut wire: Wire, settings: &[u8]) -> Self {
         wire.read_until(PREFACE);
-        let mut server = Self { wire, next_stream: 2, deadline: Instant::now() + PATIENCE };
+        let mut server = Self { wire, next_stream: 2, deadline: Instant::now() + WAIT_TIMEOUT };
         server.write(SETTINGS, 0, 0, settings);
         server
     }
 
     pub fn over(mut wire: Wire) -> Self {
         wire.write(PREFACE);
-        let mut client = Self { wire, next_stream: 1, deadline: Instant::now() + PATIENCE };
+        let mut client = Self { wire, next_stream: 1, deadline: Instant::now() + WAIT_TIMEOUT };
         // A header table of size 0, so that each status can be read by itself.
         client.write(SETTINGS, 0, 0, &[0, 1, 0, 0, 0, 0]);
         client

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use super::{PATIENCE, Request, Wire};
+use super::{Request, WAIT_TIMEOUT, Wire};
 
 /// Opens a connection for each request, then writes them all, and only then reads the statuses.
 pub fn at_once(to: SocketAddr, requests: impl IntoIterator<Item = Request>) -> Vec<u16> {
@@ -30,7 +30,7 @@ impl Load {
     pub fn start(to: SocketAddr, request: &Request) -> Self {
         let mut load =
             Self { clients: Vec::new(), statuses: Arc::default(), stopped: Arc::default() };
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + WAIT_TIMEOUT;
         for _ in 0..4 {
             let (statuses, stopped) = (load.statuses.clone(), load.stopped.clone());
             let (mut wire, request) = (Wire::connect(to), request.clone());

@@ -32,7 +32,7 @@ pub use upstream::{ManualUpstream, OK, Upstream};
 pub use wire::{Message, Wire};
 
 /// How long any one wait may last. Only a failing test waits this long.
-const PATIENCE: Duration = Duration::from_secs(20);
+const WAIT_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// Polls until `condition` holds, and fails the test if it never does.
 #[track_caller]
@@ -100,7 +100,7 @@ pub fn in_repository(path: &str) -> String {
 }
 
 fn poll<T>(mut attempt: impl FnMut() -> Option<T>) -> Option<T> {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + WAIT_TIMEOUT;
     loop {
         let found = attempt();
         if found.is_some() || Instant::now() > deadline {

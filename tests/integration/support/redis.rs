@@ -9,7 +9,7 @@ use redis::{Connection, FromRedisValue, RedisResult};
 use rustix::process::{Pid, kill_process};
 use tempfile::TempDir;
 
-use super::{PATIENCE, Port, Signal, eventually, pem};
+use super::{Port, Signal, WAIT_TIMEOUT, eventually, pem};
 
 pub struct Redis {
     pub port: Port,
@@ -117,7 +117,7 @@ impl Redis {
 
     pub fn connect(&self) -> Connection {
         let connection = redis::Client::open(self.url()).unwrap().get_connection().unwrap();
-        connection.set_read_timeout(Some(PATIENCE)).unwrap();
+        connection.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
         connection
     }
 
@@ -126,7 +126,7 @@ impl Redis {
         let words: Vec<_> = line.split_whitespace().collect();
         let ask = || {
             let mut connection = redis::Client::open(self.url())?.get_connection()?;
-            connection.set_read_timeout(Some(PATIENCE))?;
+            connection.set_read_timeout(Some(WAIT_TIMEOUT))?;
             redis::cmd(words[0]).arg(&words[1..]).query(&mut connection)
         };
         // Sentinel drops a server's clients when it changes its role.

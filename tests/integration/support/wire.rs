@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use socket2::{Domain, Socket, Type};
 
-use super::{PATIENCE, Request};
+use super::{Request, WAIT_TIMEOUT};
 
 /// A request or a response as it arrived.
 #[derive(Clone, Debug)]
@@ -73,7 +73,7 @@ impl Wire {
     pub fn connect_narrowly(to: SocketAddr) -> Self {
         let socket = Socket::new(Domain::for_address(to), Type::STREAM, None).unwrap();
         socket.set_tcp_mss(1400).and_then(|()| socket.set_recv_buffer_size(16 << 10)).unwrap();
-        socket.connect_timeout(&to.into(), PATIENCE).unwrap();
+        socket.connect_timeout(&to.into(), WAIT_TIMEOUT).unwrap();
         Self::new(socket.into())
     }
 
@@ -110,17 +110,17 @@ impl Wire {
     }
 
     /// Whether the peer neither sends nor closes for this long.
-    pub fn is_silent_for(&mut self, time: Duration) -> bool {
+    pub fn is_idle_for(&mut self, time: Duration) -> bool {
         self.0.get_ref().set_read_timeout(Some(time)).unwrap();
-        let silent = self.0.fill_buf().is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
-        self.0.get_ref().set_read_timeout(Some(PATIENCE)).unwrap();
-        silent
+        let idle = self.0.fill_buf().is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
+        self.0.get_ref().set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
+        idle
     }
 
     /// Writes `piece` again and again, with a pause between, until the peer has closed.
     #[track_caller]
     pub fn write_until_closed(&mut self, piece: impl AsRef<[u8]>, pause: Duration) {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + WAIT_TIMEOUT;
         while self.try_write(piece.as_ref()).is_ok() && Instant::now() < deadline {
             thread::sleep(pause);
         }
@@ -155,8 +155,8 @@ impl Wire {
     pub(super) fn new(stream: TcpStream) -> Self {
         stream.set_nonblocking(false).unwrap();
         stream.set_nodelay(true).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        stream.set_write_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
+        stream.set_write_timeout(Some(WAIT_TIMEOUT)).unwrap();
         Self(BufReader::new(stream))
     }
 
@@ -165,7 +165,7 @@ impl Wire {
         if let Some(source) = source {
             socket.bind(&SocketAddr::new(source, 0).into()).unwrap();
         }
-        socket.connect_timeout(&to.into(), PATIENCE).unwrap();
+        socket.connect_timeout(&to.into(), WAIT_TIMEOUT).unwrap();
         Self::new(socket.into())
     }
 

@@ -5,7 +5,7 @@ use super::*;
 const PASSWORD: &str = "hunter2-hunter2";
 
 fn over_tls(port: &Port, options: &str) -> Tidegate {
-    let options = format!("{SECRET}; {PATIENT}; {options}");
+    let options = format!("{SECRET}; {LONG_TIMEOUT}; {options}");
     let config = config(&format!("rediss://{port}"), &options, &per_user(3));
     Setup::run(config).with_certificates().start()
 }
@@ -33,7 +33,7 @@ fn rediss_refuses_a_certificate_from_another_authority() {
 fn a_password_comes_from_the_url_or_the_block() {
     let redis = Redis::with("requirepass p@ss/word");
     expect_sharing(&[
-        instance(&format!("redis://:p%40ss%2Fword@{}", redis.port), PATIENT, &per_user(3)),
+        instance(&format!("redis://:p%40ss%2Fword@{}", redis.port), LONG_TIMEOUT, &per_user(3)),
         instance(&redis.url(), "password p@ss/word; timeout 5s", &per_user(3)),
     ]);
 }
@@ -42,7 +42,7 @@ fn a_password_comes_from_the_url_or_the_block() {
 fn an_acl_user_needs_only_its_prefix_and_no_dangerous_command() {
     let redis =
         Redis::with(&format!("user default off\nuser gate on >{PASSWORD} ~tg:* +@all -@dangerous"));
-    let options = format!("prefix tg; {PATIENT}");
+    let options = format!("prefix tg; {LONG_TIMEOUT}");
     let named = format!("{options}; username gate; password {PASSWORD}");
     expect_sharing(&[
         instance(&format!("redis://gate:{PASSWORD}@{}", redis.port), &options, &per_user(3)),
@@ -53,7 +53,7 @@ fn an_acl_user_needs_only_its_prefix_and_no_dangerous_command() {
 #[test]
 fn a_database_number_keeps_keys_in_that_database() {
     let redis = Redis::start();
-    expect_sharing(&pair(&format!("{}/3", redis.url()), PATIENT, &per_user(3)));
+    expect_sharing(&pair(&format!("{}/3", redis.url()), LONG_TIMEOUT, &per_user(3)));
     assert!(redis.info("db3").is_some());
     assert_eq!(redis.info("db0"), None);
 }
@@ -87,8 +87,8 @@ fn check_shows_no_password_from_the_environment() {
 #[test]
 fn a_reload_can_move_to_another_redis() {
     let (old, new) = (Redis::start(), Redis::start());
-    let proxy = instance(&old.url(), PATIENT, &per_user(1000));
-    proxy.reload(config(&new.url(), &format!("{SECRET}; {PATIENT}"), &per_user(1000)));
+    let proxy = instance(&old.url(), LONG_TIMEOUT, &per_user(1000));
+    proxy.reload(config(&new.url(), &format!("{SECRET}; {LONG_TIMEOUT}"), &per_user(1000)));
     assert_eq!(proxy.status(&user("ann")), 200);
     assert_eq!((old.bucket_keys().len(), new.bucket_keys().len()), (0, 1));
     eventually("the old one is let go", || old.info("connected_clients").unwrap() == "1");

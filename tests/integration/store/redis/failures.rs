@@ -19,7 +19,7 @@ fn outage(fault: Fault, policy: &str) {
         Algorithm::TokenBucket.rule(3, BY_USER),
         Algorithm::FixedWindow.rule(1_000_000, "name load; key request.header.X-Load")
     ));
-    let proxies = pair(&redis.url(), &format!("{HASTY}; on_failure {policy}"), &hosts);
+    let proxies = pair(&redis.url(), &format!("{SHORT_TIMEOUT}; on_failure {policy}"), &hosts);
     let proxy = &proxies[0];
     let load = Load::start(proxy.address(), &get("/").header("X-Load", "1"));
     eventually("the load runs", || load.count(200) > 20);
@@ -108,7 +108,7 @@ fn losing_the_script_under_load_loses_and_repeats_no_charge() {
 #[test]
 fn a_proxy_starts_with_redis_down_and_finds_it_later() {
     let mut redis = Redis::down("");
-    let proxies = [(); 2].map(|()| launch(&redis.url(), PATIENT, &per_user(3)));
+    let proxies = [(); 2].map(|()| launch(&redis.url(), LONG_TIMEOUT, &per_user(3)));
     for proxy in &proxies {
         assert_eq!(proxy.admitted(5, &user("ann")), 3);
         expect_down(proxy);
@@ -121,15 +121,15 @@ fn a_proxy_starts_with_redis_down_and_finds_it_later() {
 #[test]
 fn an_idle_proxy_notices_that_redis_is_gone() {
     let mut redis = Redis::start();
-    let proxy = instance(&redis.url(), PATIENT, &per_user(3));
+    let proxy = instance(&redis.url(), LONG_TIMEOUT, &per_user(3));
     redis.kill();
     expect_down(&proxy);
 }
 
 #[test]
 fn only_a_few_requests_wait_for_a_server_that_never_replies() {
-    let silent = ManualUpstream::start();
-    let proxy = launch(&silent.url().replace("http", "redis"), HASTY, &per_user(30));
+    let stalled = ManualUpstream::start();
+    let proxy = launch(&stalled.url().replace("http", "redis"), SHORT_TIMEOUT, &per_user(30));
     let mut waited = 0;
     for sent in 0..40 {
         let start = Instant::now();
@@ -143,7 +143,7 @@ fn only_a_few_requests_wait_for_a_server_that_never_replies() {
 #[test]
 fn a_charge_that_timed_out_is_not_sent_again() {
     let redis = Redis::start();
-    let proxies = pair(&redis.url(), HASTY, &per_user(100));
+    let proxies = pair(&redis.url(), SHORT_TIMEOUT, &per_user(100));
     assert_eq!(remaining(&proxies[0].send(&user("ann"))), 99);
     redis.freeze();
     assert_eq!(proxies[0].status(&user("ann")), 200);
@@ -175,7 +175,7 @@ fn dropped_connections_repeat_no_charge() {
 #[test]
 fn commands_do_not_pile_up_while_redis_is_frozen() {
     let redis = Redis::start();
-    let proxy = instance(&redis.url(), HASTY, &per_user(1_000_000));
+    let proxy = instance(&redis.url(), SHORT_TIMEOUT, &per_user(1_000_000));
     assert_eq!(proxy.status(&user("load")), 200);
     let before = redis.scripts_run();
     redis.freeze();
@@ -191,7 +191,8 @@ fn commands_do_not_pile_up_while_redis_is_frozen() {
 #[test]
 fn a_frozen_redis_does_not_keep_a_proxy_from_stopping() {
     let redis = Redis::start();
-    let proxy = instance(&redis.url(), HASTY, &site(&Algorithm::Concurrency.rule(5, "name all")));
+    let proxy =
+        instance(&redis.url(), SHORT_TIMEOUT, &site(&Algorithm::Concurrency.rule(5, "name all")));
     assert_eq!(proxy.get("/").status(), 200);
     redis.freeze();
     assert_eq!(proxy.get("/").status(), 200);
@@ -215,7 +216,7 @@ fn reject_spares_requests_under_no_rule() {
 #[test]
 fn a_master_that_has_been_demoted_is_connected_to_anew() {
     let (redis, nobody) = (Redis::start(), Port::reserve());
-    let proxy = instance(&redis.url(), PATIENT, &per_user(3));
+    let proxy = instance(&redis.url(), LONG_TIMEOUT, &per_user(3));
     let clients: String = redis.ask("CLIENT LIST");
     let first = clients.lines().find(|client| client.contains("cmd=eval")).unwrap();
     let first = first.split(' ').nth(1).unwrap();

@@ -10,7 +10,7 @@ fn every_bucket_key_expires_carries_its_version_and_holds_no_raw_key() {
     let banning = "rate_limit { name banning; rate 1/h; ban 1h }
         rate_limit { name reserving; rate 5/h; ban 1h; count_status 200 }";
     let hosts = forwarding(&upstream.url(), &(rules.concat() + banning));
-    let proxy = instance(&redis.url(), &format!("prefix mine; {PATIENT}"), &hosts);
+    let proxy = instance(&redis.url(), &format!("prefix mine; {LONG_TIMEOUT}"), &hosts);
     let mut client = proxy.connect();
     client.write(user("ann@example.com").bytes());
     assert_eq!(client.read_head().status(), 200);
@@ -31,7 +31,7 @@ fn every_bucket_key_expires_carries_its_version_and_holds_no_raw_key() {
 #[test]
 fn a_key_lives_as_long_as_its_bucket_matters() {
     let redis = Redis::start();
-    let proxy = instance(&redis.url(), PATIENT, &rule("name slow; rate 1/day"));
+    let proxy = instance(&redis.url(), LONG_TIMEOUT, &rule("name slow; rate 1/day"));
     assert_eq!(proxy.get("/").status(), 200);
     assert!(redis.ask::<i64>(&format!("TTL {}", redis.bucket_keys()[0])) > 86_000);
 }
@@ -41,7 +41,7 @@ fn a_refused_request_makes_no_key() {
     let redis = Redis::start();
     let rules = Algorithm::TokenBucket.rule(5, BY_USER)
         + &Algorithm::FixedWindow.rule(1, "name all; key global");
-    let proxy = instance(&redis.url(), PATIENT, &site(&rules));
+    let proxy = instance(&redis.url(), LONG_TIMEOUT, &site(&rules));
     assert_eq!((0..5).map(|_| proxy.admitted(1, &newcomer())).sum::<usize>(), 1);
     assert_eq!(redis.bucket_keys().len(), 2);
 }

@@ -22,10 +22,10 @@ use crate::support::*;
 const SECRET: &str = "secret known-to-every-instance";
 
 /// A timeout that a busy machine never reaches.
-const PATIENT: &str = "timeout 5s";
+const LONG_TIMEOUT: &str = "timeout 5s";
 
 /// A timeout for tests that wait for it.
-const HASTY: &str = "timeout 500ms";
+const SHORT_TIMEOUT: &str = "timeout 500ms";
 
 const BY_USER: &str = "name users; key request.header.X-User";
 

@@ -5,7 +5,11 @@ use super::*;
 const AGREED: &str = "GET tg:v1:{meta}:key";
 
 fn with_options(redis: &Redis, options: &str) -> Tidegate {
-    Tidegate::start(config(&redis.url(), &format!("prefix tg; {PATIENT}; {options}"), &per_user(3)))
+    Tidegate::start(config(
+        &redis.url(),
+        &format!("prefix tg; {LONG_TIMEOUT}; {options}"),
+        &per_user(3),
+    ))
 }
 
 #[test]

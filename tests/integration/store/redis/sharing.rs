@@ -11,7 +11,7 @@ fn stampede(rules: &str, request: impl Fn(usize) -> Request) -> Vec<Message> {
 
     let (redis, upstream) = (Redis::start(), Upstream::responding(UNFINISHED));
     let hosts = forwarding(&upstream.url(), rules);
-    let proxies = [(); 3].map(|()| instance(&redis.url(), PATIENT, &hosts));
+    let proxies = [(); 3].map(|()| instance(&redis.url(), LONG_TIMEOUT, &hosts));
     let addresses = proxies.each_ref().map(Tidegate::address);
     let mut clients: Vec<_> = (0..1000).map(|index| Wire::connect(addresses[index % 3])).collect();
     for (index, client) in clients.iter_mut().enumerate() {
@@ -69,7 +69,7 @@ fn three_instances_are_exact_under_two_rules_with_different_keys() {
 fn instances_whose_clocks_are_ten_seconds_apart_get_no_extra_tokens() {
     let redis = Redis::start();
     let hosts = rule("name all; rate 1/10s; capacity 6");
-    let config = config(&redis.url(), &format!("{SECRET}; {PATIENT}"), &hosts);
+    let config = config(&redis.url(), &format!("{SECRET}; {LONG_TIMEOUT}"), &hosts);
     let proxies = ["2030-01-10 12:00:00", "2030-01-10 12:00:10"]
         .map(|time| at(time, Setup::run(&config)).start());
     proxies.iter().for_each(expect_up);
@@ -83,7 +83,7 @@ fn instances_whose_clocks_are_ten_seconds_apart_get_no_extra_tokens() {
 fn instances_in_different_months_share_one_quota() {
     let redis = Redis::start();
     let hosts = site(&Algorithm::Quota.rule(4, "name all"));
-    let config = config(&redis.url(), &format!("{SECRET}; {PATIENT}"), &hosts);
+    let config = config(&redis.url(), &format!("{SECRET}; {LONG_TIMEOUT}"), &hosts);
     let now = jiff::Timestamp::now();
     let proxies = [0, 32 * 24].map(|hours| {
         let time = now + jiff::SignedDuration::from_hours(hours);
@@ -96,7 +96,7 @@ fn instances_in_different_months_share_one_quota() {
 /// Two proxies with one slot between them, which the returned client holds through the first.
 fn slot_held(redis: &Redis, upstream: &Upstream) -> ([Tidegate; 2], Wire) {
     let rules = Algorithm::Concurrency.rule(1, "name slot") + "location /probe { respond 200 }";
-    let proxies = pair(&redis.url(), PATIENT, &forwarding(&upstream.url(), &rules));
+    let proxies = pair(&redis.url(), LONG_TIMEOUT, &forwarding(&upstream.url(), &rules));
     let mut client = proxies[0].connect();
     client.write(get("/").bytes());
     assert_eq!(client.read_head().status(), 200);
@@ -132,7 +132,7 @@ fn a_held_slot_outlasts_its_first_lease() {
 #[test]
 fn a_ban_earned_on_one_instance_holds_on_another() {
     let redis = Redis::start();
-    let [first, second] = pair(&redis.url(), PATIENT, &rule("name all; rate 1/min; ban 1h"));
+    let [first, second] = pair(&redis.url(), LONG_TIMEOUT, &rule("name all; rate 1/min; ban 1h"));
     assert_eq!(first.admitted(2, &get("/")), 1);
     assert!(second.get("/").number("retry-after") > 3000);
 }
@@ -141,7 +141,7 @@ fn a_ban_earned_on_one_instance_holds_on_another() {
 fn what_was_used_lasts_across_a_reload() {
     let redis = Redis::start();
     for algorithm in Algorithm::TIMED {
-        let options = format!("prefix {}; {PATIENT}", algorithm.name());
+        let options = format!("prefix {}; {LONG_TIMEOUT}", algorithm.name());
         let hosts = |limit| site(&algorithm.rule(limit, "name all; on_reload fresh"));
         let proxy = instance(&redis.url(), &options, &hosts(5));
         assert_eq!(proxy.admitted(3, &get("/")), 3);
@@ -155,9 +155,9 @@ fn what_was_used_lasts_across_a_restart() {
     let redis = Redis::start();
     for algorithm in Algorithm::TIMED {
         let hosts = site(&algorithm.rule(5, &format!("name {}", algorithm.name())));
-        assert_eq!(instance(&redis.url(), PATIENT, &hosts).admitted(3, &get("/")), 3);
+        assert_eq!(instance(&redis.url(), LONG_TIMEOUT, &hosts).admitted(3, &get("/")), 3);
         // Its very first request is already shared.
-        assert_eq!(launch(&redis.url(), PATIENT, &hosts).admitted(5, &get("/")), 2);
+        assert_eq!(launch(&redis.url(), LONG_TIMEOUT, &hosts).admitted(5, &get("/")), 2);
     }
 }
 
@@ -165,7 +165,8 @@ fn what_was_used_lasts_across_a_restart() {
 fn different_prefixes_share_nothing() {
     let redis = Redis::start();
     for prefix in ["one", "two"] {
-        let proxy = instance(&redis.url(), &format!("prefix {prefix}; {PATIENT}"), &per_user(2));
+        let proxy =
+            instance(&redis.url(), &format!("prefix {prefix}; {LONG_TIMEOUT}"), &per_user(2));
         assert_eq!(proxy.admitted(3, &user("ann")), 2);
     }
 }

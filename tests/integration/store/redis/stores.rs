@@ -5,7 +5,10 @@ use crate::limiter::fixtures::DECISIONS;
 
 fn on_both(east: &Redis, west: &Redis, rules: &str) -> Tidegate {
     let stores = [("east", east), ("west", west)].map(|(name, redis)| {
-        format!("redis {} {{ name {name}; {SECRET}; {PATIENT}; on_failure reject }}\n", redis.url())
+        format!(
+            "redis {} {{ name {name}; {SECRET}; {LONG_TIMEOUT}; on_failure reject }}\n",
+            redis.url()
+        )
     });
     Tidegate::start(format!("{{\n{}}}\n{}", stores.concat(), site(rules)))
 }
@@ -28,7 +31,7 @@ fn each_rule_keeps_its_buckets_in_the_store_it_names() {
 #[test]
 fn store_memory_opts_a_rule_out_of_sharing() {
     let redis = Redis::start();
-    for proxy in pair(&redis.url(), PATIENT, &rule("rate 2/h; store memory")) {
+    for proxy in pair(&redis.url(), LONG_TIMEOUT, &rule("rate 2/h; store memory")) {
         assert_eq!(proxy.admitted(3, &get("/")), 2);
     }
     assert!(redis.bucket_keys().is_empty());
@@ -68,7 +71,7 @@ fn a_503_for_one_store_costs_nothing_in_the_others() {
 fn max_buckets_does_not_cap_redis() {
     let redis = Redis::start();
     let hosts = rule(&format!("{BY_USER}; rate 1/h; max_buckets 2"));
-    let proxy = instance(&redis.url(), PATIENT, &hosts);
+    let proxy = instance(&redis.url(), LONG_TIMEOUT, &hosts);
     assert_eq!((0..10).map(|_| proxy.admitted(2, &newcomer())).sum::<usize>(), 10);
 }
 
@@ -79,7 +82,7 @@ fn a_charge_that_redis_may_yet_overturn_earns_no_ban() {
         "rate_limit { name here; rate 1/h; ban 1h; store memory; key uri }
         rate_limit { name there; rate 1/h; key request.header.X-User; count_status 200 }",
     );
-    let proxy = instance(&redis.url(), PATIENT, &hosts);
+    let proxy = instance(&redis.url(), LONG_TIMEOUT, &hosts);
     proxy.send(&get("/spend").header("X-User", "ann"));
     redis.freeze();
     let mut clients = [(); 2].map(|()| proxy.connect());
