@@ -1,4 +1,4 @@
-"""What the benchmarks share: processes on loopback, load, and readings from /proc."""
+"""What the benchmarks share: processes on loopback, load, and measurements from /proc."""
 
 import os
 import re

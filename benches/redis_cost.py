@@ -28,19 +28,21 @@ class Bench:
     upstream: Server
     redis: Server
 
-    def ask(self, *command: str) -> str:
+    def round_trip(self, *command: str) -> str:
         arguments = ["redis-cli", "-p", str(self.redis.port), *command]
         return subprocess.run(arguments, capture_output=True, text=True, check=True).stdout
 
     def calls(self) -> int:
-        return int(field(r"cmdstat_evalsha:calls=(\d+)", self.ask("info", "commandstats"), "0"))
+        return int(
+            field(r"cmdstat_evalsha:calls=(\d+)", self.round_trip("info", "commandstats"), "0")
+        )
 
     def used_bytes(self) -> int:
-        return int(field(r"used_memory:(\d+)", self.ask("info", "memory")))
+        return int(field(r"used_memory:(\d+)", self.round_trip("info", "memory")))
 
     @contextmanager
     def proxy(self, rules: list[str], store: str = "redis") -> Iterator[str]:
-        self.ask("flushall")
+        self.round_trip("flushall")
         port = free_port()
         blocks = "\n".join(
             f"rate_limit {{ name rule{index}; store {store}; {rule} }}"
@@ -100,7 +102,7 @@ def sizing(bench: Bench) -> None:
             memory, cpu = bench.used_bytes(), bench.redis.cpu_seconds()
             _, calls = bench.load(url, 64, *harness.counting_keys(bench.directory, 10**9))
             cpu = bench.redis.cpu_seconds() - cpu
-        each_key = (bench.used_bytes() - memory) / int(bench.ask("dbsize"))
+        each_key = (bench.used_bytes() - memory) / int(bench.round_trip("dbsize"))
         rows.append([name, f"{cpu / calls * 1e6:.0f} µs", f"{each_key:.0f}"])
     table(["algorithm", "Redis CPU a request", "bytes a key"], rows)
 

@@ -15,14 +15,14 @@ from protocols import (
     WAIT_TIMEOUT,
     UPGRADE,
     Http2,
-    Link,
+    Connection,
     connect,
     fetch,
     request,
     stamped,
     websocket_frame,
 )
-from upstream import MISDEEDS
+from upstream import BAD_RESPONSES
 
 from proxy import CLIENT_TIMEOUT, DESCRIPTORS
 
@@ -33,19 +33,19 @@ HALF_AN_UPLOAD = request("/open", "Content-Length: 1000", method="POST") + b"hal
 
 
 async def misbehaving_upstream(soak: Soak) -> None:
-    async def provoke(misdeed: str, expected: int | None) -> None:
+    async def provoke(fault: str, expected: int | None) -> None:
         status: int | str | None
         try:
-            status = (await fetch(soak.proxy.port, f"/faulty/{misdeed}")).status
+            status = (await fetch(soak.proxy.port, f"/faulty/{fault}")).status
         except TimeoutError:
             status = "no end"
         except BROKEN:
             status = None
         fits = status == expected or (expected is None and status == 502)
-        soak.check(fits, "a bad response becomes 502, 504 or a reset", (misdeed, status))
+        soak.check(fits, "a bad response becomes 502, 504 or a reset", (fault, status))
         soak.counts["bad responses from an upstream"] += 1
 
-    await asyncio.gather(*(provoke(name, how[2]) for name, how in [*MISDEEDS.items()] * 3))
+    await asyncio.gather(*(provoke(name, how[2]) for name, how in [*BAD_RESPONSES.items()] * 3))
 
 
 async def dying_upstream(soak: Soak) -> None:
@@ -60,18 +60,18 @@ async def dying_upstream(soak: Soak) -> None:
         )
     for _ in range(20):
         target = stamped("/pair")
-        soak.judge("HTTP/1.1 requests", target, await fetch(port, target))
+        soak.check_response("HTTP/1.1 requests", target, await fetch(port, target))
     soak.check((await fetch(port, "/faulty/slow")).status == 502, "a dead upstream gives 502")
     await soak.faulty.start()
     soak.check((await fetch(port, "/faulty/slow")).status == 200, "a revived upstream is used")
     soak.counts["deaths of an upstream"] += 1
 
 
-def is_established(link: Link) -> bool:
+def is_established(conn: Connection) -> bool:
     """Asks the kernel, since reading would tell the proxy that the client is alive."""
-    if link.writer.is_closing():
+    if conn.writer.is_closing():
         return False
-    state = link.writer.get_extra_info("socket").getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 1)
+    state = conn.writer.get_extra_info("socket").getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 1)
     return bool(state[0] == TCP_ESTABLISHED)
 
 
@@ -80,24 +80,24 @@ async def slow_clients(soak: Soak) -> None:
     port, tls_port = soak.proxy.port, soak.proxy.tls_port
 
     async def linger(name: str, port: int, start: bytes | str, drip: bytes = b"") -> None:
-        async with connect(port) as link:
-            link.send(start if isinstance(start, bytes) else Http2(link).open(start))
+        async with connect(port) as conn:
+            conn.send(start if isinstance(start, bytes) else Http2(conn).open(start))
             deadline = time.monotonic() + CLIENT_TIMEOUT + WAIT_TIMEOUT
-            while is_established(link) and time.monotonic() < deadline:
+            while is_established(conn) and time.monotonic() < deadline:
                 await asyncio.sleep(0.2)
-                link.send(drip)
-            soak.check(not is_established(link), "a stalled client is thrown out", name)
+                conn.send(drip)
+            soak.check(not is_established(conn), "a stalled client is thrown out", name)
             soak.counts["clients that trickle or never read"] += 1
 
     async def slow_upload() -> None:
         """Slower in all than the timeout, but never idle for that long, so it must pass."""
         target, body = stamped("/open"), b"x" * (CLIENT_TIMEOUT * 5 + 2)
-        async with connect(port) as link:
-            link.send(request(target, method="POST", body=body)[: -len(body)])
+        async with connect(port) as conn:
+            conn.send(request(target, method="POST", body=body)[: -len(body)])
             for _ in body:
                 await asyncio.sleep(0.2)
-                link.send(b"x")
-            soak.judge("HTTP/1.1 requests", target, await link.ask(b""), body)
+                conn.send(b"x")
+            soak.check_response("HTTP/1.1 requests", target, await conn.round_trip(b""), body)
 
     await asyncio.gather(
         slow_upload(),
@@ -132,11 +132,11 @@ async def vanishing_clients(soak: Soak) -> None:
     ]
 
     async def vanish(port: int, start: bytes | str, after: float, abruptly: bool) -> None:
-        async with connect(port) as link:
-            link.send(start if isinstance(start, bytes) else Http2(link).open(start))
+        async with connect(port) as conn:
+            conn.send(start if isinstance(start, bytes) else Http2(conn).open(start))
             await asyncio.sleep(after)
             if abruptly:
-                link.reset()
+                conn.reset()
         soak.counts["clients that vanish"] += 1
 
     for after in (0, 0.002, 0.02, 0.2):
@@ -149,21 +149,21 @@ async def rapid_resets(soak: Soak) -> None:
     """Streams are reset at once, or when under way. The proxy is free to hang up on this."""
     for attempt in range(20):
         with suppress(ConnectionError):
-            async with connect(soak.proxy.port) as link:
-                client = Http2(link)
+            async with connect(soak.proxy.port) as conn:
+                client = Http2(conn)
                 for _ in range(5):
-                    if not is_established(link):
+                    if not is_established(conn):
                         break
                     if attempt % 4:
                         pairs = (
                             client.open("/rude/stalled") + client.cancel(client.stream)
                             for _ in range(50)
                         )
-                        link.send(b"".join(pairs))
+                        conn.send(b"".join(pairs))
                     else:
-                        link.send(b"".join(client.open("/rude/stalled") for _ in range(50)))
+                        conn.send(b"".join(client.open("/rude/stalled") for _ in range(50)))
                         await asyncio.sleep(0.02)
-                        link.send(b"".join(client.cancel(client.stream - 2 * n) for n in range(50)))
+                        conn.send(b"".join(client.cancel(client.stream - 2 * n) for n in range(50)))
                     soak.counts["HTTP/2 streams reset"] += 50
                     await asyncio.sleep(0.005)
 
@@ -236,7 +236,7 @@ async def blocked_log(soak: Soak) -> None:
         for _ in range(30):
             target = stamped("/open")
             response = await fetch(proxy.port, target, "User-Agent: " + "x" * 30_000)
-            soak.judge("HTTP/1.1 requests", target, response)
+            soak.check_response("HTTP/1.1 requests", target, response)
         return await proxy.metric("tidegate_log_dropped_lines_total") > dropped
 
     dropped = await proxy.metric("tidegate_log_dropped_lines_total")

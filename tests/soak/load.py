@@ -60,7 +60,9 @@ class Soak:
         quota = f"/quota/{random.choice([self.quota_key, random.randint(0, self.quota_key)])}"
         return stamped(random.choice(["/open", "/open", "/bucket", "/slots", quota]))
 
-    def judge(self, protocol: str, target: str, response: Response, body: bytes = b"") -> None:
+    def check_response(
+        self, protocol: str, target: str, response: Response, body: bytes = b""
+    ) -> None:
         path, _, stamp = target.partition("?")
         rule = path.split("/")[1]
         self.counts[protocol] += 1
@@ -83,11 +85,13 @@ class Soak:
 
 
 async def http1(soak: Soak, tls: ssl.SSLContext | None = None) -> None:
-    async with connect(soak.proxy.tls_port if tls else soak.proxy.port, tls) as link:
+    async with connect(soak.proxy.tls_port if tls else soak.proxy.port, tls) as conn:
         for _ in range(random.choice([1, 10, 100])):
             target, body = soak.next_target(), random.randbytes(random.choice([0, 0, 10, 30_000]))
-            response = await link.ask(request(target, method="POST" if body else "GET", body=body))
-            soak.judge("HTTP/1.1 requests", target, response, body)
+            response = await conn.round_trip(
+                request(target, method="POST" if body else "GET", body=body)
+            )
+            soak.check_response("HTTP/1.1 requests", target, response, body)
             if soak.stopping or response.headers.get("connection") == "close":
                 return
             await asyncio.sleep(PAUSE)
@@ -100,29 +104,29 @@ async def https(soak: Soak) -> None:
 
 
 async def http2(soak: Soak) -> None:
-    async with connect(soak.proxy.port) as link:
-        client = Http2(link)
+    async with connect(soak.proxy.port) as conn:
+        client = Http2(conn)
         for _ in range(random.choice([1, 10, 50])):
             targets = [soak.next_target() for _ in range(10)]
-            for target, response in zip(targets, await client.ask(targets)):
-                soak.judge("HTTP/2 requests", target, response)
+            for target, response in zip(targets, await client.round_trip(targets)):
+                soak.check_response("HTTP/2 requests", target, response)
             if soak.stopping:
                 return
             await asyncio.sleep(PAUSE)
 
 
 async def websocket(soak: Soak) -> None:
-    async with connect(soak.proxy.port) as link:
+    async with connect(soak.proxy.port) as conn:
         target = stamped("/open/websocket")
-        response = await link.ask(request(target, *UPGRADE))
-        soak.judge("WebSockets", target, response)
+        response = await conn.round_trip(request(target, *UPGRADE))
+        soak.check_response("WebSockets", target, response)
         for _ in range(random.choice([1, 30, 1000])):
             await asyncio.sleep(PAUSE)
             if soak.stopping or response.status != 101:
                 return
             message = random.randbytes(100)
-            link.send(websocket_frame(message, masked=True))
-            echo = await asyncio.wait_for(link.reader.readexactly(102), WAIT_TIMEOUT)
+            conn.send(websocket_frame(message, masked=True))
+            echo = await asyncio.wait_for(conn.reader.readexactly(102), WAIT_TIMEOUT)
             soak.check(echo[2:] == message, "a WebSocket's messages come back whole")
             soak.counts["WebSocket messages"] += 1
 
@@ -163,16 +167,16 @@ async def hang_up(soak: Soak, text: str) -> bool:
 async def distinct_keys(soak: Soak, count: int, seconds: float) -> None:
     """Pipelined. One batch in five meets a registry that rejects when full; the rest, eviction."""
     started, admitted = time.monotonic(), 0
-    async with connect(soak.proxy.port) as link:
+    async with connect(soak.proxy.port) as conn:
         for batch, first in enumerate(range(0, count, KEYS_AT_ONCE)):
             await pace(started, first / count, seconds)
             rejecting = batch % 5 == 0
             template = request("/reject" if rejecting else "/evict", "X-Api-Key: key-%d")
-            link.send(b"".join(template % key for key in range(first, first + KEYS_AT_ONCE)))
+            conn.send(b"".join(template % key for key in range(first, first + KEYS_AT_ONCE)))
             responses = b""
             async with asyncio.timeout(WAIT_TIMEOUT):
                 while responses.count(b"\r\n\r\n") < KEYS_AT_ONCE:
-                    responses += await link.reader.read(1 << 20) or await link.reader.readexactly(1)
+                    responses += await conn.reader.read(1 << 20) or await conn.reader.readexactly(1)
             passed, refused = responses.count(b"HTTP/1.1 200"), responses.count(b"HTTP/1.1 429")
             admitted += passed * rejecting
             whole = passed + refused * rejecting == KEYS_AT_ONCE

@@ -34,7 +34,7 @@ class Response:
 
 
 @dataclass
-class Link:
+class Connection:
     """One end of a connection."""
 
     reader: asyncio.StreamReader
@@ -66,7 +66,7 @@ class Link:
         await self.reader.readexactly(2)
         return body
 
-    async def ask(self, message: bytes) -> Response:
+    async def round_trip(self, message: bytes) -> Response:
         self.send(message)
         async with asyncio.timeout(WAIT_TIMEOUT):
             words, headers = await self.head()
@@ -81,13 +81,13 @@ class Link:
 
 
 @asynccontextmanager
-async def connect(port: int, tls: ssl.SSLContext | None = None) -> AsyncIterator[Link]:
+async def connect(port: int, tls: ssl.SSLContext | None = None) -> AsyncIterator[Connection]:
     async with asyncio.timeout(WAIT_TIMEOUT):
-        link = Link(*await asyncio.open_connection("127.0.0.1", port, ssl=tls))
+        conn = Connection(*await asyncio.open_connection("127.0.0.1", port, ssl=tls))
     try:
-        yield link
+        yield conn
     finally:
-        link.writer.transport.abort()
+        conn.writer.transport.abort()
 
 
 def request(target: str, *headers: str, method: str = "GET", body: bytes = b"") -> bytes:
@@ -98,8 +98,8 @@ def request(target: str, *headers: str, method: str = "GET", body: bytes = b"") 
 
 
 async def fetch(port: int, target: str, *headers: str, method: str = "GET") -> Response:
-    async with connect(port) as link:
-        return await link.ask(request(target, *headers, method=method))
+    async with connect(port) as conn:
+        return await conn.round_trip(request(target, *headers, method=method))
 
 
 def stamped(path: str) -> str:
@@ -119,10 +119,10 @@ def frame(kind: int, flags: int, stream: int, payload: bytes = b"") -> bytes:
 class Http2:
     """A client by prior knowledge. It allows no dynamic table, so a status is easy to decode."""
 
-    def __init__(self, link: Link) -> None:
-        self.link, self.stream = link, -1
+    def __init__(self, conn: Connection) -> None:
+        self.conn, self.stream = conn, -1
         no_table = frame(SETTINGS, 0, 0, struct.pack(">HI", 1, 0))
-        link.send(H2_PREFACE + no_table + frame(WINDOW_UPDATE, 0, 0, (1 << 30).to_bytes(4)))
+        conn.send(H2_PREFACE + no_table + frame(WINDOW_UPDATE, 0, 0, (1 << 30).to_bytes(4)))
 
     def open(self, target: str) -> bytes:
         """The frame that starts a GET on the next stream."""
@@ -133,20 +133,20 @@ class Http2:
     def cancel(self, stream: int) -> bytes:
         return frame(RST_STREAM, 0, stream, (8).to_bytes(4))
 
-    async def ask(self, targets: Sequence[str]) -> list[Response]:
+    async def round_trip(self, targets: Sequence[str]) -> list[Response]:
         """All at once."""
         responses: dict[int, Response] = {}
         for target in targets:
-            self.link.send(self.open(target))
+            self.conn.send(self.open(target))
             responses[self.stream] = Response()
         waiting = set(responses)
         async with asyncio.timeout(WAIT_TIMEOUT):
             while waiting:
-                head = await self.link.reader.readexactly(9)
+                head = await self.conn.reader.readexactly(9)
                 kind, flags, stream = struct.unpack(">BBI", head[3:])
-                payload = await self.link.reader.readexactly(int.from_bytes(head[:3]))
+                payload = await self.conn.reader.readexactly(int.from_bytes(head[:3]))
                 if kind == SETTINGS and not flags & ACK:
-                    self.link.send(frame(SETTINGS, ACK, 0))
+                    self.conn.send(frame(SETTINGS, ACK, 0))
                 elif kind == GOAWAY or (kind == RST_STREAM and stream in waiting):
                     raise ConnectionError(f"HTTP/2 frame {kind}: {payload!r}")
                 elif kind in (HEADERS, DATA) and stream in waiting:

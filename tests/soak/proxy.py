@@ -1,4 +1,4 @@
-"""The process under test: its configuration, clock, limits and log pipe, and readings from it."""
+"""The process under test: its configuration, clock, limits and log pipe, and measurements from it."""
 
 import asyncio
 import os
@@ -25,7 +25,7 @@ class Proxy:
     def __init__(self, binary: str, directory: Path, healthy: int, faulty: int, buckets: int):
         self.binary, self.directory, self.buckets = binary, directory, buckets
         self.healthy, self.faulty = healthy, faulty
-        self.port, self.tls_port, self.spare_port, self.admin = (free_port() for _ in range(4))
+        self.port, self.tls_port, self.extra_port, self.admin = (free_port() for _ in range(4))
         self.pem, self.log_file = directory / "identity.pem", directory / "access.log"
         self.access_log = str(self.log_file)
         # Held while the file on disk, or the outcome of a reload, is someone's to decide.
@@ -40,9 +40,9 @@ class Proxy:
         """Variants add and remove a listener, a rule, an upstream and a health check."""
         healthy, faulty = (f"http://127.0.0.1:{port}" for port in (self.healthy, self.faulty))
         by_key = f"key request.header.X-Api-Key; max_buckets {self.buckets}"
-        spare = f"""*:{self.spare_port} {{
+        extra = f"""*:{self.extra_port} {{
             proxy {healthy} {{ health_check /check/{variant} {{ interval 100ms }} }}
-            rate_limit {{ name spare-{variant}; rate 1 }}
+            rate_limit {{ name extra-{variant}; rate 1 }}
         }}"""
         return f"""
         {{
@@ -79,7 +79,7 @@ class Proxy:
         }}
         *:{self.port} {{ use site }}
         *:{self.tls_port} {{ tls {self.pem} {self.pem}; use site }}
-        {spare if variant % 2 else ""}
+        {extra if variant % 2 else ""}
         """
 
     def broken_config(self, variant: int) -> str:

@@ -73,22 +73,22 @@ async def watch(soak: Soak, memory: list[tuple[float, int]]) -> None:
         await asyncio.sleep(1)
 
 
-async def readings(soak: Soak) -> dict[str, float]:
+async def resource_usage(soak: Soak) -> dict[str, float]:
     return {
         "descriptors": soak.proxy.count("fd"),
         "threads": soak.proxy.count("task"),
-        "upstream connections": len(soak.healthy.links) + len(soak.faulty.links),
+        "upstream connections": len(soak.healthy.conns) + len(soak.faulty.conns),
         "client connections": await soak.proxy.metric("tidegate_http_connections"),
         "slots": await soak.proxy.metric("tidegate_ratelimit_concurrency_active"),
     }
 
 
-async def judge_rest(soak: Soak, before: dict[str, float]) -> Figures:
+async def check_idle(soak: Soak, before: dict[str, float]) -> Figures:
     soak.check(await soak.proxy.reload(soak.proxy.config()), "the first configuration loads again")
     after: dict[str, float] = {}
 
-    async def rests() -> bool:
-        after.update(await readings(soak))
+    async def is_idle() -> bool:
+        after.update(await resource_usage(soak))
         return all(after[name] <= before[name] for name in before if name != "threads")
 
     async def threads_end() -> bool:
@@ -96,14 +96,14 @@ async def judge_rest(soak: Soak, before: dict[str, float]) -> Figures:
         after["threads"] = soak.proxy.count("task")
         return after["threads"] <= before["threads"]
 
-    await soak.eventually("slots, descriptors and connections come to rest", rests)
-    await soak.eventually("spare threads end", threads_end)
+    await soak.eventually("slots, descriptors and connections are released", is_idle)
+    await soak.eventually("idle threads end", threads_end)
     return {
         f"{name}, before and after": f"{before[name]:.0f}, {after[name]:.0f}" for name in before
     }
 
 
-async def judge_limits(soak: Soak) -> Figures:
+async def check_limits(soak: Soak) -> Figures:
     upstream = soak.healthy
     burst, quota = upstream.greatest_burst(RATE), max(upstream.quota.values(), default=0)
     soak.check(burst <= CAPACITY, "the token bucket holds", burst)
@@ -121,7 +121,7 @@ async def judge_limits(soak: Soak) -> Figures:
     }
 
 
-def judge_memory(soak: Soak, memory: list[tuple[float, int]]) -> Figures:
+def check_memory(soak: Soak, memory: list[tuple[float, int]]) -> Figures:
     """Medians of each minute after the warm-up, since the faults make it rise and fall."""
     minutes = [
         median(size for at, size in memory if start <= at < start + 60)
@@ -134,8 +134,8 @@ def judge_memory(soak: Soak, memory: list[tuple[float, int]]) -> Figures:
     }
 
 
-async def endure(soak: Soak, plan: Plan) -> Figures:
-    before, started = await readings(soak), time.monotonic()
+async def run_load_and_faults(soak: Soak, plan: Plan) -> Figures:
+    before, started = await resource_usage(soak), time.monotonic()
     memory: list[tuple[float, int]] = []
     load = asyncio.gather(watch(soak, memory), *map(soak.keep_up, CLIENTS))
     await asyncio.gather(
@@ -149,9 +149,9 @@ async def endure(soak: Soak, plan: Plan) -> Figures:
     return {
         "seconds": f"{time.monotonic() - started:.0f}",
         **{name: f"{count:,}" for name, count in sorted(soak.counts.items())},
-        **await judge_limits(soak),
-        **await judge_rest(soak, before),
-        **(judge_memory(soak, memory) if plan is FULL else {}),
+        **await check_limits(soak),
+        **await check_idle(soak, before),
+        **(check_memory(soak, memory) if plan is FULL else {}),
     }
 
 
@@ -161,7 +161,7 @@ async def run(binary: str, directory: Path, plan: Plan) -> None:
     proxy = Proxy(binary, directory, healthy.port, faulty.port, plan.buckets)
     soak = Soak(proxy, healthy, faulty)
     with proxy.running():
-        figures = await asyncio.wait_for(endure(soak, plan), plan.seconds + 300)
+        figures = await asyncio.wait_for(run_load_and_faults(soak, plan), plan.seconds + 300)
     soak.check(proxy.process.returncode == 0, "it stops cleanly", proxy.log_tail)
     with proxy.running():
         for key in [key for key, used in healthy.quota.items() if used >= QUOTA]:

@@ -9,11 +9,11 @@ from collections import Counter
 from itertools import accumulate
 
 from harness import free_port
-from protocols import BROKEN, Link, websocket_frame
+from protocols import BROKEN, Connection, websocket_frame
 
 OK = b"HTTP/1.1 200 OK\r\n"
 # What it writes, how it then ends, and the client's status; None for a response that must break off.
-MISDEEDS: dict[str, tuple[bytes, str, int | None]] = {
+BAD_RESPONSES: dict[str, tuple[bytes, str, int | None]] = {
     "hang": (b"", "hang", 504),
     "hang-in-head": (OK + b"Content-Le", "hang", 504),
     "hang-in-body": (OK + b"Content-Length: 9\r\n\r\nhalf", "hang", None),
@@ -35,7 +35,7 @@ class Upstream:
 
     def __init__(self) -> None:
         self.port = free_port()
-        self.links: dict[int, Link] = {}
+        self.conns: dict[int, Connection] = {}
         self.bucket: list[tuple[float, float]] = []  # When each was sent, and when it arrived.
         self.quota: Counter[str] = Counter()
         self.slots = self.most_slots = 0
@@ -47,25 +47,25 @@ class Upstream:
 
     def die(self) -> None:
         self.server.close()
-        for link in self.links.values():
-            link.reset()
+        for conn in self.conns.values():
+            conn.reset()
 
     async def serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        link = Link(reader, writer)
-        self.links[id(link)] = link
+        conn = Connection(reader, writer)
+        self.conns[id(conn)] = conn
         try:
-            while await self.respond(link):
+            while await self.respond(conn):
                 pass
         except BROKEN:
             pass
         finally:
-            del self.links[id(link)]
+            del self.conns[id(conn)]
             writer.close()
 
-    async def respond(self, link: Link) -> bool:
+    async def respond(self, conn: Connection) -> bool:
         """Whether the connection goes on."""
-        (_, target, _), headers = await link.head()
-        body = target.encode() + await link.body(headers)
+        (_, target, _), headers = await conn.head()
+        body = target.encode() + await conn.body(headers)
         path, _, stamp = target.partition("?")
         match path.split("/")[1:]:
             case ["bucket"]:
@@ -80,26 +80,26 @@ class Upstream:
             case [_, "slow"]:
                 await asyncio.sleep(0.3)
             case [_, "stalled"]:
-                await link.until_closed()
+                await conn.until_closed()
                 return False
             case [_, "endless"]:
-                link.send(OK + b"Content-Length: %d\r\n\r\n" % (1 << 40))
-                while not link.writer.is_closing():
-                    link.send(bytes(1 << 16))
-                    await link.writer.drain()
+                conn.send(OK + b"Content-Length: %d\r\n\r\n" % (1 << 40))
+                while not conn.writer.is_closing():
+                    conn.send(bytes(1 << 16))
+                    await conn.writer.drain()
                     await asyncio.sleep(0.002)
                 return False
             case [_, "websocket"]:
-                await echo_frames(link, headers["sec-websocket-key"])
-            case ["faulty", misdeed]:
-                written, ending, _ = MISDEEDS[misdeed]
-                link.send(written)
+                await echo_frames(conn, headers["sec-websocket-key"])
+            case ["faulty", fault]:
+                written, ending, _ = BAD_RESPONSES[fault]
+                conn.send(written)
                 if ending == "hang":
-                    await link.until_closed()
+                    await conn.until_closed()
                 elif ending == "reset":
-                    link.reset()
+                    conn.reset()
                 return False
-        link.send(OK + b"Content-Length: %d\r\n\r\n" % len(body) + body)
+        conn.send(OK + b"Content-Length: %d\r\n\r\n" % len(body) + body)
         return True
 
     def greatest_burst(self, rate: float) -> float:
@@ -113,12 +113,12 @@ class Upstream:
         return max((start + end for start, end in zip(starts, ends)), default=0)
 
 
-async def echo_frames(link: Link, key: str) -> None:
+async def echo_frames(conn: Connection, key: str) -> None:
     digest = hashlib.sha1(f"{key}258EAFA5-E914-47DA-95CA-C5AB0DC85B11".encode()).digest()
-    link.send(
+    conn.send(
         b"HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n"
         b"Sec-WebSocket-Accept: %s\r\n\r\n" % base64.b64encode(digest)
     )
     while True:
-        head = await link.reader.readexactly(6)
-        link.send(websocket_frame(await link.reader.readexactly(head[1] & 0x7F), masked=False))
+        head = await conn.reader.readexactly(6)
+        conn.send(websocket_frame(await conn.reader.readexactly(head[1] & 0x7F), masked=False))

@@ -59,7 +59,7 @@ def take_turns(channel):
     return f"{replies.code().name} {' '.join(heard)}"
 
 
-def ask(channel, method):
+def round_trip(channel, method):
     reply, state = channel.unary_unary(f"/test/{method}").with_call(b"hello", timeout=WAIT_TIMEOUT)
     return f"{state.code().name} {reply.decode()} {dict(state.trailing_metadata())}"
 
@@ -73,7 +73,7 @@ def call(address, *methods):
     with channel:
         for method in methods:
             try:
-                print(take_turns(channel) if method == "chat" else ask(channel, method))
+                print(take_turns(channel) if method == "chat" else round_trip(channel, method))
             except grpc.RpcError as error:
                 print(error.code().name, error.details())
 

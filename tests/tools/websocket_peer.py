@@ -21,7 +21,7 @@ async def serve():
         await asyncio.sleep(60)
 
 
-async def converse(url):
+async def exchange_messages(url):
     trust = ssl.create_default_context(cafile="ca.pem") if url.startswith("wss:") else None
     async with websockets.connect(url, ssl=trust, subprotocols=["echo"], compression=None) as peer:
         for message in ("text", bytes(range(256)) * 2000, "more text"):
@@ -34,7 +34,7 @@ async def converse(url):
 async def call(url, times):
     for _ in range(int(times)):
         try:
-            print(await converse(url))
+            print(await exchange_messages(url))
         except websockets.InvalidHandshake as error:
             print(error)
 

@@ -85,7 +85,7 @@ impl Browser {
         browser
     }
 
-    /// Opens a proxy's page, and waits for its first figures.
+    /// Opens a proxy's page, and waits for its first data.
     pub fn open(&self, proxy: &Tidegate) {
         self.visit(&format!("http://{}/", proxy.admin()));
     }

@@ -19,9 +19,9 @@ fn keyed(key: &str) -> Tidegate {
 fn a_lookup_says_what_is_left() {
     let proxy = users("");
     proxy.admitted(1, &user("ann"));
-    let standing = act(&proxy, "lookup", key("ann"));
-    assert_eq!(["used", "remaining", "capacity"].map(|name| &standing[name]), [1, 1, 2]);
-    assert_eq!(standing["retry_after"], Value::Null);
+    let usage = act(&proxy, "lookup", key("ann"));
+    assert_eq!(["used", "remaining", "capacity"].map(|name| &usage[name]), [1, 1, 2]);
+    assert_eq!(usage["retry_after"], Value::Null);
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! What an operator uses: the admin API, its commands, `explain` and the status page.
+//! The admin listener: health, metrics, the API and the status page.
 
 mod access;
 mod api;

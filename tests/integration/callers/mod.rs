@@ -1,4 +1,4 @@
-//! Callers, the state file, what `check` makes of rules, and the example configs.
+//! Who a request is from: its client's address, API key or token.
 
 mod api_keys;
 mod client_address;

@@ -321,11 +321,11 @@ mod login {
     }
 
     #[test]
-    fn a_ban_spares_the_form_other_pages_and_other_addresses() {
+    fn a_ban_exempts_the_form_other_pages_and_other_addresses() {
         let site = example("login", application());
         earn_a_ban(&site.proxy);
-        let spared = [get("/login"), post("/cart", ""), post("/login", "right").from("127.0.0.2")];
-        assert_eq!(spared.map(|request| site.proxy.status(&request)), [200; 3]);
+        let exempt = [get("/login"), post("/cart", ""), post("/login", "right").from("127.0.0.2")];
+        assert_eq!(exempt.map(|request| site.proxy.status(&request)), [200; 3]);
     }
 
     #[test]

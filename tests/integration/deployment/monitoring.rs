@@ -90,10 +90,10 @@ fn promtool_faults_only_ferrons_two_names_in_the_metrics() {
     send_traffic(&stack);
     let mut check = promtool("check metrics").start();
     check.type_in(stack.proxies[0].metrics().text);
-    let complaints = ["allowed", "rejected"].map(|name| {
+    let warnings = ["allowed", "rejected"].map(|name| {
         format!("ferron_ratelimit_{name} counter metrics should have \"_total\" suffix\n")
     });
-    assert_eq!(check.wait().stderr, complaints.concat());
+    assert_eq!(check.wait().stderr, warnings.concat());
 }
 
 #[test]

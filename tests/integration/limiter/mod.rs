@@ -5,7 +5,7 @@
 //!
 //! A shared store may refund, settle and free a slot after the response, may repeat a refusal for up
 //! to a second, and keeps its state across reloads. So these tests poll wherever something must
-//! come back, and leave what only memory does to `registries` and `reload`.
+//! come back, and leave what only memory does to `registries` and `server::reload`.
 
 /// Makes a `#[test]` of each function for each store, in a module named for the store.
 ///

@@ -80,7 +80,7 @@ fn a_rule_that_matches_the_segments_as_sent_applies() {
 }
 
 #[test]
-fn a_rule_that_matches_both_readings_charges_once() {
+fn a_rule_that_matches_both_interpretations_charges_once() {
     let proxy = Tidegate::start(site("location /a { rate_limit { rate 4/h } }"));
     assert_eq!(proxy.admitted(6, &get("/a/b%2Fc")), 4);
 }

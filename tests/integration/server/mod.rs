@@ -1,4 +1,4 @@
-//! The proxy on the wire: protocols, upstreams, the client's address, timeouts and caps.
+//! Serving clients: protocols, timeouts, resource limits, logs, reloads and shutdown.
 
 mod access_log;
 mod http1_framing;

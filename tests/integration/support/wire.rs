@@ -69,7 +69,7 @@ impl Wire {
         Self::connect_from(None, to)
     }
 
-    /// With small segments and buffers, so that the kernel holds little for it, as on a slow link.
+    /// With small segments and buffers, so that the kernel holds little for it, as on a slow network.
     pub fn connect_narrowly(to: SocketAddr) -> Self {
         let socket = Socket::new(Domain::for_address(to), Type::STREAM, None).unwrap();
         socket.set_tcp_mss(1400).and_then(|()| socket.set_recv_buffer_size(16 << 10)).unwrap();

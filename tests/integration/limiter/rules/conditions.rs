@@ -66,12 +66,12 @@ fn skip_beats_only(store: &Store) {
     assert_eq!(covered(store, blocks, ["/?a=1", "/?a=1&b=1"].map(get)), [true, false]);
 }
 
-fn only_by_path_holds_under_either_reading(store: &Store) {
+fn only_by_path_holds_under_either_interpretation(store: &Store) {
     let requests = ["/a/b", "//A/%62/", "/a%2Fb", "/a;v/b", "/a/c"].map(get);
     assert_eq!(covered(store, "only { uri /a/b }", requests), [true, true, true, true, false]);
 }
 
-fn skip_by_path_must_hold_under_both_readings(store: &Store) {
+fn skip_by_path_must_hold_under_both_interpretations(store: &Store) {
     let requests = ["/a/b", "/a%2Fb", "/a;v/b", "/a\\b", "/a/b/../../c"].map(get);
     assert_eq!(covered(store, "skip { uri /a/* }", requests), [false, true, true, true, true]);
 }
@@ -117,13 +117,13 @@ fn a_fallback_stays_when_the_locations_rule_does_not_apply(store: &Store) {
     }
 }
 
-fn a_fallback_stays_when_only_one_reading_has_a_rule(store: &Store) {
+fn a_fallback_stays_when_only_one_interpretation_has_a_rule(store: &Store) {
     for target in ["/a%2Fb", "/a;v/b"] {
         assert_eq!(with_default(store, "").admitted(4, &get(target)), 1, "{target}");
     }
 }
 
-fn a_fallback_stays_when_the_locations_only_holds_under_one_reading(store: &Store) {
+fn a_fallback_stays_when_the_locations_only_holds_under_one_interpretation(store: &Store) {
     let proxy = with_default(store, "only { uri /a/b/c/d }");
     assert_eq!(proxy.admitted(4, &get("/a/b/c%2Fd")), 1);
 }
@@ -143,14 +143,14 @@ on_every_store![
     a_block_holds_only_if_all_its_lines_do,
     any_one_of_several_blocks_is_enough,
     skip_beats_only,
-    only_by_path_holds_under_either_reading,
-    skip_by_path_must_hold_under_both_readings,
+    only_by_path_holds_under_either_interpretation,
+    skip_by_path_must_hold_under_both_interpretations,
     a_skipped_request_passes_a_spent_bucket,
     a_condition_on_a_header_with_two_values_gets_400,
     a_fallback_gives_way_to_a_locations_rule,
     a_fallback_covers_a_location_with_no_rule,
     a_fallback_stays_when_the_locations_rule_does_not_apply,
-    a_fallback_stays_when_only_one_reading_has_a_rule,
-    a_fallback_stays_when_the_locations_only_holds_under_one_reading,
+    a_fallback_stays_when_only_one_interpretation_has_a_rule,
+    a_fallback_stays_when_the_locations_only_holds_under_one_interpretation,
     a_fallback_does_not_give_way_to_another_rule_of_the_host,
 ];

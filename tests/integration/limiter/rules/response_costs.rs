@@ -29,11 +29,11 @@ fn by_json(store: &Store) -> (Proxy, ManualUpstream) {
     metered(store, Algorithm::FixedWindow, JSON)
 }
 
-/// Waits until `figure` has been charged, beside the reserve that each probe costs.
+/// Waits until `cost` has been charged, beside the reserve that each probe costs.
 #[track_caller]
-fn expect_charged(proxy: &Proxy, figure: u64) {
-    let mut left = BUDGET - figure;
-    eventually(&format!("{figure} is charged"), || {
+fn expect_charged(proxy: &Proxy, cost: u64) {
+    let mut left = BUDGET - cost;
+    eventually(&format!("{cost} is charged"), || {
         left -= RESERVE;
         remaining(&proxy.get("/probe")) == left
     });
@@ -48,8 +48,8 @@ fn exchange(proxy: &Proxy, upstream: &ManualUpstream, response: &str) -> Message
     })
 }
 
-fn stating(figure: &str) -> String {
-    format!("HTTP/1.1 200 OK\r\nX-Cost: {figure}\r\nContent-Length: 0\r\n\r\n")
+fn stating(cost: &str) -> String {
+    format!("HTTP/1.1 200 OK\r\nX-Cost: {cost}\r\nContent-Length: 0\r\n\r\n")
 }
 
 fn json(body: &str) -> String {
@@ -57,8 +57,8 @@ fn json(body: &str) -> String {
     format!("{head}\r\nContent-Length: {}\r\n\r\n{body}", body.len())
 }
 
-fn usage(figure: u64) -> String {
-    format!(r#"{{"usage":{{"total_tokens":{figure}}}}}"#)
+fn usage(cost: u64) -> String {
+    format!(r#"{{"usage":{{"total_tokens":{cost}}}}}"#)
 }
 
 fn chunk(text: &str) -> String {
@@ -78,13 +78,13 @@ fn a_header_settles_above_or_below_the_reserve_under_every_algorithm(store: &Sto
     }
 }
 
-fn a_figure_of_zero_returns_the_whole_reserve(store: &Store) {
+fn a_cost_of_zero_returns_the_whole_reserve(store: &Store) {
     let (proxy, upstream) = metered(store, Algorithm::FixedWindow, HEADER);
     exchange(&proxy, &upstream, &stating("0"));
     expect_charged(&proxy, 0);
 }
 
-fn with_no_figure_the_reserve_stands(store: &Store) {
+fn with_no_cost_the_reserve_stands(store: &Store) {
     let (proxy, upstream) = metered(store, Algorithm::FixedWindow, HEADER);
     for response in [OK.into(), stating("many"), stating("-500"), stating("")] {
         exchange(&proxy, &upstream, &response);
@@ -96,11 +96,11 @@ fn the_reserve_is_1_by_default(store: &Store) {
     assert_eq!(store.start(rule(&format!("rate 3/h; {HEADER}"))).admitted(5, &get("/")), 3);
 }
 
-fn a_figure_beyond_the_budget_shuts_the_key_out_under_every_algorithm(store: &Store) {
+fn a_cost_beyond_the_budget_shuts_the_key_out_under_every_algorithm(store: &Store) {
     for algorithm in Algorithm::TIMED {
-        for figure in ["60000", "18446744073709551615"] {
+        for cost in ["60000", "18446744073709551615"] {
             let (proxy, upstream) = metered(store, algorithm, HEADER);
-            assert_eq!(exchange(&proxy, &upstream, &stating(figure)).status(), 200);
+            assert_eq!(exchange(&proxy, &upstream, &stating(cost)).status(), 200);
             assert_eq!(remaining(&proxy.refusal(&get("/probe"))), 0, "{algorithm:?}");
         }
     }
@@ -128,7 +128,7 @@ fn a_json_body_settles_and_reaches_the_client_unchanged(store: &Store) {
     expect_charged(&proxy, 503);
 }
 
-fn a_lookalike_elsewhere_in_the_json_is_no_figure(store: &Store) {
+fn a_lookalike_elsewhere_in_the_json_is_no_cost(store: &Store) {
     let (proxy, upstream) = by_json(store);
     let (one, quoted) = (usage(1), serde_json::json!(usage(1) + "\\"));
     let body = format!(
@@ -139,14 +139,14 @@ fn a_lookalike_elsewhere_in_the_json_is_no_figure(store: &Store) {
     expect_charged(&proxy, 503);
 }
 
-fn a_figure_behind_a_large_body_is_found(store: &Store) {
+fn a_cost_behind_a_large_body_is_found(store: &Store) {
     let (proxy, upstream) = by_json(store);
     let body = format!(r#"{{"text":"{}","usage":{{"total_tokens":503}}}}"#, "x".repeat(2 << 20));
     assert_eq!(exchange(&proxy, &upstream, &json(&body)).body.len(), body.len());
     expect_charged(&proxy, 503);
 }
 
-fn a_body_with_no_figure_leaves_the_reserve(store: &Store) {
+fn a_body_with_no_cost_leaves_the_reserve(store: &Store) {
     let (proxy, upstream) = by_json(store);
     for body in ["{}", "<html>", r#"{"usage":null}"#, &"[".repeat(100_000)] {
         assert_eq!(exchange(&proxy, &upstream, &json(body)).text(), body);
@@ -154,7 +154,7 @@ fn a_body_with_no_figure_leaves_the_reserve(store: &Store) {
     expect_charged(&proxy, 4 * RESERVE);
 }
 
-fn the_last_figure_of_an_event_stream_wins(store: &Store) {
+fn the_last_cost_of_an_event_stream_wins(store: &Store) {
     let (proxy, upstream) = by_json(store);
     let events = [&usage(901), &usage(503), r#"{"usage":null}"#, "[DONE]"].map(event).concat();
     exchange(&proxy, &upstream, &format!("{EVENTS}{events}0\r\n\r\n"));
@@ -177,7 +177,7 @@ fn a_metered_stream_holds_nothing_back(store: &Store) {
     client.read_until("half");
 }
 
-fn a_client_that_leaves_during_the_stream_pays_the_figure(store: &Store) {
+fn a_client_that_leaves_during_the_stream_pays_the_cost(store: &Store) {
     let (proxy, upstream) = by_json(store);
     let (mut client, mut server) = in_flight(&proxy, &upstream, &get("/"));
     server.write(EVENTS.to_owned() + &event(r#"{"text":"first"}"#));
@@ -188,7 +188,7 @@ fn a_client_that_leaves_during_the_stream_pays_the_figure(store: &Store) {
     expect_charged(&proxy, 503);
 }
 
-fn a_client_that_leaves_before_the_response_pays_the_figure(store: &Store) {
+fn a_client_that_leaves_before_the_response_pays_the_cost(store: &Store) {
     for (cost, response) in [(JSON, json(&usage(503))), (HEADER, stating("503"))] {
         let (proxy, upstream) = metered(store, Algorithm::FixedWindow, cost);
         let (client, mut server) = in_flight(&proxy, &upstream, &get("/"));
@@ -199,7 +199,7 @@ fn a_client_that_leaves_before_the_response_pays_the_figure(store: &Store) {
     }
 }
 
-fn a_stream_that_breaks_off_is_charged_its_last_figure(store: &Store) {
+fn a_stream_that_breaks_off_is_charged_its_last_cost(store: &Store) {
     let (proxy, upstream) = by_json(store);
     let (mut client, mut server) = in_flight(&proxy, &upstream, &get("/"));
     server.write(EVENTS.to_owned() + &event(&usage(503)));
@@ -218,7 +218,7 @@ fn only_the_json_form_asks_for_an_uncompressed_body(store: &Store) {
     }
 }
 
-fn two_rules_each_settle_to_their_own_figure(store: &Store) {
+fn two_rules_each_settle_to_their_own_cost(store: &Store) {
     let upstream = ManualUpstream::start();
     let rules = format!(
         "rate_limit {{ rate 1/h; capacity 900000; cost response.json.usage.other }}
@@ -240,23 +240,23 @@ fn a_client_cannot_strip_the_request_for_an_uncompressed_body(store: &Store) {
 
 on_every_store![
     a_header_settles_above_or_below_the_reserve_under_every_algorithm,
-    a_figure_of_zero_returns_the_whole_reserve,
-    with_no_figure_the_reserve_stands,
+    a_cost_of_zero_returns_the_whole_reserve,
+    with_no_cost_the_reserve_stands,
     the_reserve_is_1_by_default,
-    a_figure_beyond_the_budget_shuts_the_key_out_under_every_algorithm,
+    a_cost_beyond_the_budget_shuts_the_key_out_under_every_algorithm,
     a_debt_must_be_paid_off_first,
     a_reserve_of_the_whole_budget_admits_one_of_ten_at_once,
     a_json_body_settles_and_reaches_the_client_unchanged,
-    a_lookalike_elsewhere_in_the_json_is_no_figure,
-    a_figure_behind_a_large_body_is_found,
-    a_body_with_no_figure_leaves_the_reserve,
-    the_last_figure_of_an_event_stream_wins,
+    a_lookalike_elsewhere_in_the_json_is_no_cost,
+    a_cost_behind_a_large_body_is_found,
+    a_body_with_no_cost_leaves_the_reserve,
+    the_last_cost_of_an_event_stream_wins,
     an_event_is_read_however_it_is_cut_and_spelled,
     a_metered_stream_holds_nothing_back,
-    a_client_that_leaves_during_the_stream_pays_the_figure,
-    a_client_that_leaves_before_the_response_pays_the_figure,
-    a_stream_that_breaks_off_is_charged_its_last_figure,
+    a_client_that_leaves_during_the_stream_pays_the_cost,
+    a_client_that_leaves_before_the_response_pays_the_cost,
+    a_stream_that_breaks_off_is_charged_its_last_cost,
     only_the_json_form_asks_for_an_uncompressed_body,
-    two_rules_each_settle_to_their_own_figure,
+    two_rules_each_settle_to_their_own_cost,
     a_client_cannot_strip_the_request_for_an_uncompressed_body,
 ];

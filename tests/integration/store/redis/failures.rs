@@ -207,7 +207,7 @@ fn a_dry_run_refuses_nothing_even_under_reject() {
 }
 
 #[test]
-fn reject_spares_requests_under_no_rule() {
+fn reject_exempts_requests_under_no_rule() {
     let redis = Redis::down("");
     let proxy = launch(&redis.url(), "on_failure reject", &per_user(3));
     assert_eq!([proxy.get("/").status(), proxy.status(&user("ann"))], [200, 503]);

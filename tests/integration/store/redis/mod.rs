@@ -1,4 +1,4 @@
-//! What only a shared store does. `behaviour` runs the rest on Redis too.
+//! What only a shared store does. `limiter` runs the rest on Redis too.
 
 mod cluster;
 mod config;
