@@ -12,10 +12,10 @@ from load import Soak
 from protocols import (
     BROKEN,
     H2_PREFACE,
-    WAIT_TIMEOUT,
     UPGRADE,
-    Http2,
+    WAIT_TIMEOUT,
     Connection,
+    Http2,
     connect,
     fetch,
     request,

@@ -12,10 +12,10 @@ from dataclasses import dataclass, field
 
 from protocols import (
     BROKEN,
-    WAIT_TIMEOUT,
     UPGRADE,
-    Response,
+    WAIT_TIMEOUT,
     Http2,
+    Response,
     connect,
     request,
     stamped,

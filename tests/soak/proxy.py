@@ -1,4 +1,4 @@
-"""The process under test: its configuration, clock, limits and log pipe, and measurements from it."""
+"""The process under test: its configuration, clock, limits and log pipe, and measurements."""
 
 import asyncio
 import os

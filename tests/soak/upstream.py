@@ -12,7 +12,7 @@ from harness import free_port
 from protocols import BROKEN, Connection, websocket_frame
 
 OK = b"HTTP/1.1 200 OK\r\n"
-# What it writes, how it then ends, and the client's status; None for a response that must break off.
+# What it writes, how it then ends, and the client's status; None if the response must break off.
 BAD_RESPONSES: dict[str, tuple[bytes, str, int | None]] = {
     "hang": (b"", "hang", 504),
     "hang-in-head": (OK + b"Content-Le", "hang", 504),

@@ -128,7 +128,8 @@ impl Proxy {
     }
 }
 
-/// A proxy whose responses never end. Slots then fill as buckets do, so one test fits any algorithm.
+/// A proxy whose responses never end. Slots then fill as buckets do, so one test fits any
+/// algorithm.
 pub struct Holder {
     pub proxy: Proxy,
     pub upstream: Upstream,

@@ -3,8 +3,8 @@
 //! A test is a function of a [`Store`], listed in its file's `on_every_store!`. One that is left
 //! out of the list is dead code, which the linter refuses.
 //!
-//! A shared store may refund, settle and free a slot after the response, may repeat a refusal for up
-//! to a second, and keeps its state across reloads. So these tests poll wherever something must
+//! A shared store may refund, settle and free a slot after the response, may repeat a refusal for
+//! up to a second, and keeps its state across reloads. So these tests poll wherever something must
 //! come back, and leave what only memory does to `registries` and `server::reload`.
 
 /// Makes a `#[test]` of each function for each store, in a module named for the store.

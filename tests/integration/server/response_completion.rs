@@ -12,7 +12,7 @@ fn respond_with_size(server: &mut Wire) {
     server.finish_writing();
 }
 
-/// For some of these sizes, the end of the response is still in the proxy when `meanwhile` is called.
+/// For some of these sizes, the response's end is still in the proxy when `meanwhile` is called.
 fn assert_whole(request: impl Fn(usize) -> String, meanwhile: impl Fn(&Tidegate)) {
     let (proxy, upstream) = manual("", "");
     let sizes = (40_000..600_000).step_by(40_000);

@@ -4,7 +4,7 @@ use std::net::TcpStream;
 
 use crate::support::*;
 
-/// A proxy that was told to stop, with the two ends of a request that is still waiting for its response.
+/// A proxy that was told to stop, with the two ends of a request that has no response yet.
 fn draining(listen: &str) -> (Tidegate, Wire, Wire) {
     let upstream = ManualUpstream::start();
     let proxy =
