@@ -1,4 +1,4 @@
-//! The time of one decision under one rule: from a request's facts to a charged bucket.
+//! The time of one decision under one rule: from a described request to a charged bucket.
 
 use std::hint::black_box;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use criterion::{Criterion, SamplingMode, criterion_group, criterion_main};
 use rustix::thread::{CpuSet, sched_setaffinity};
 use tidegate::config::{Config, Flags, Source};
-use tidegate::limiter::Limiter;
+use tidegate::limiter::{Decided, Limiter};
 use tidegate::request::RequestInfo;
 use tidegate::store::HashKey;
 use tidegate::time::{Micros, Moment, clock};
@@ -36,14 +36,13 @@ impl Gate {
         let local = SocketAddr::from((Ipv4Addr::LOCALHOST, 80));
         let mut info = RequestInfo::new(&head, local.ip(), Some(0), &self.config.callers)
             .expect("it is valid");
-        let route = self.config.tree.route(local, &info).expect("the host takes any name");
+        let route = self.config.tree.host(local, "").expect("it takes any name").route(&info.path);
         let (started, start) = (Instant::now(), clock::now().steady);
         for number in 0..count {
             info.client = Ipv4Addr::from_bits(black_box(key(number))).into();
-            let mut decision = self.limiter.decision(Moment::at(start + Micros(number / 16)));
-            decision.claim(&route, &info).expect("an address is always there");
-            decision.decide_here();
-            assert!(decision.admitted);
+            let decided =
+                self.limiter.decide(&route, &info, Moment::at(start + Micros(number / 16)));
+            assert!(matches!(&decided, Ok(Decided::Ready(decision)) if decision.admitted));
         }
         started.elapsed()
     }

@@ -13,8 +13,8 @@ use serde_json::{Value, json};
 use super::common::{Additions, items, json_for_a_terminal, printable, text};
 use super::{Error, block_on};
 use crate::config::{Config, Origin, Source};
-use crate::request::{self, BadRequest, RequestInfo};
-use crate::routing::{Claim, Route, describe_action};
+use crate::request::{BadRequest, RequestInfo};
+use crate::routing::{Claim, Described, Peer, PeerTls, Route, describe_action, describe_request};
 use crate::rules::{Rule, describe};
 use crate::store::HashKey;
 
@@ -76,27 +76,21 @@ impl Explain {
     /// The server's own steps, up to the point of charging.
     fn investigate(&self, config: &Config, report: &mut Value) -> Result<(), BadRequest> {
         let (mut head, content_length) = self.head();
-        let peer = self.from.to_canonical();
-        let client = config
-            .settings
-            .trusted_header(peer)
-            .map_or(peer, |header| header.client(peer, &head.headers));
+        let client = config.settings.client_address(self.from.to_canonical(), &head.headers);
         report["client"] = client.to_string().into();
-        request::normalise(&mut head)?;
-        let mut info = RequestInfo::new(&head, client, content_length, &config.callers)?;
-        let local = config.listener_for(
-            &info.host,
-            self.url.port_u16(),
-            self.url.scheme_str() == Some("https"),
-        );
-        let Some(route) = local.and_then(|local| config.tree.route(local, &info)) else {
+        let peer = Peer { client, tls: PeerTls::Assumed(&self.client_name) };
+        let is_tls = self.url.scheme_str() == Some("https");
+        let find_host = |name: &str| {
+            config.tree.host(config.listener_for(name, self.url.port_u16(), is_tls)?, name)
+        };
+        let described =
+            describe_request(&mut head, content_length, peer, &config.callers, find_host);
+        if matches!(described, Err(BadRequest::NoHost)) {
             report["error"] =
                 "no host is served under this name and port (404, if the port is open)".into();
             return Ok(());
-        };
-        if route.host.tls.as_ref().is_some_and(|tls| tls.client_ca.is_some()) {
-            info.client_names = &self.client_name;
         }
+        let Described { info, route, .. } = described?;
         let paths = route.matches.iter().skip(1).map(|matched| route.scope(*matched).path.as_str());
         report["host"] = route.host.selectors.join(", ").into();
         report["locations"] = paths.collect();

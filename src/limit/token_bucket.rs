@@ -160,6 +160,7 @@ mod tests {
     use super::*;
     use crate::limit::{Bucket, Limit, Verdict};
     use crate::testing::seeded;
+    use crate::time::{Moment, SECOND};
 
     /// The textbook bucket: a level, in tokens times the period, topped up at every step.
     #[derive(Clone)]

@@ -6,9 +6,8 @@ use smallvec::SmallVec;
 
 use super::{Limiter, Permit, RuleState};
 use crate::limit::Verdict;
+use crate::request::RequestInfo;
 use crate::request::path::Interpretation;
-use crate::request::{BadRequest, RequestInfo};
-use crate::routing::Route;
 use crate::rules::Rule;
 use crate::store::{Charge, DenyReason, memory};
 use crate::telemetry::Outcome;
@@ -24,26 +23,9 @@ pub struct Decision<'l> {
 }
 
 impl<'l> Decision<'l> {
-    /// Works out what the request would be charged, and decides nothing yet.
+    /// Charges the request to every rule, or to none. No rule may be in Redis.
     #[inline]
-    pub fn claim(&mut self, route: &Route, info: &RequestInfo) -> Result<(), BadRequest> {
-        let limiter = self.limiter;
-        limiter.tree.claims(
-            route,
-            info,
-            |index| limiter.hash_key(&limiter.states[index]),
-            #[inline(always)]
-            |index, claim| {
-                if let Some(charge) = claim.ok().and_then(|claim| limiter.charge(index, claim)) {
-                    self.charges.push(charge);
-                }
-            },
-        )
-    }
-
-    /// Charges the request to every rule, or to none. For when no rule is in Redis.
-    #[inline]
-    pub fn decide_here(&mut self) {
+    pub(super) fn decide_in_memory(&mut self) {
         self.admitted = memory::decide(&mut self.charges, self.now);
         let outlasts =
             |charge: &Charge| charge.waits() || self.rule(charge).policy.outlasts_admission();

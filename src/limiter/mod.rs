@@ -18,7 +18,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use smallvec::SmallVec;
 
-use crate::routing::{Claim, Tree};
+use crate::request::{BadRequest, RequestInfo};
+use crate::routing::{Claim, Route, Tree};
 use crate::rules::{Policy, Rule};
 use crate::store::memory::Buckets;
 use crate::store::redis::Redis;
@@ -33,6 +34,7 @@ pub use decision_log::DecisionLog;
 use delay_queue::DelayQueue;
 use most_refused::MostRefused;
 pub use permit::Permit;
+pub use redis::PendingDecision;
 pub use replay::{Charged, Recall};
 pub use response::RateLimitHeaders;
 
@@ -41,7 +43,13 @@ pub struct Limiter {
     /// One for each rule of the tree. Rules with one name have the same.
     pub(super) states: Vec<Arc<RuleState>>,
     hash_key: HashKey,
-    has_redis: bool,
+}
+
+/// Whether a request has been decided, or has to wait for a store.
+#[allow(clippy::large_enum_variant, reason = "a decision in memory allocates nothing")]
+pub enum Decided<'l> {
+    Ready(Decision<'l>),
+    Pending(PendingDecision),
 }
 
 /// Each `redis` setting's store. Rules whose store is missing use memory.
@@ -86,7 +94,7 @@ impl Limiter {
                 shared.unwrap_or_else(|| Arc::new(RuleState::new(&tree, index, stores, previous))),
             );
         }
-        Self { tree, states, hash_key, has_redis: stores.iter().any(Option::is_some) }
+        Self { tree, states, hash_key }
     }
 
     /// Each name once.
@@ -97,12 +105,42 @@ impl Limiter {
 
     /// A decision with no charges yet.
     #[inline]
-    pub fn decision(&self, now: Moment) -> Decision<'_> {
+    fn decision(&self, now: Moment) -> Decision<'_> {
         Decision { limiter: self, charges: SmallVec::new(), now, admitted: true, permit: None }
     }
 
-    pub fn has_redis(&self) -> bool {
-        self.has_redis
+    /// Charges a request to every rule that applies, or to none.
+    #[inline]
+    pub fn decide(
+        &self,
+        route: &Route,
+        info: &RequestInfo,
+        now: Moment,
+    ) -> Result<Decided<'_>, BadRequest> {
+        let mut claims = SmallVec::<[(usize, Claim); 3]>::new();
+        let hash_key = |rule: usize| self.hash_key(&self.states[rule]);
+        self.tree.claims(
+            route,
+            info,
+            hash_key,
+            #[inline(always)]
+            |rule, claim| {
+                if let Ok(claim) = claim {
+                    claims.push((rule, claim));
+                }
+            },
+        )?;
+        if claims.iter().any(|(rule, _)| self.states[*rule].store.is_some()) {
+            return Ok(Decided::Pending(PendingDecision { claims, now }));
+        }
+        let mut decision = self.decision(now);
+        for (rule, claim) in &claims {
+            if let Some(charge) = self.charge(*rule, *claim) {
+                decision.charges.push(charge);
+            }
+        }
+        decision.decide_in_memory();
+        Ok(Decided::Ready(decision))
     }
 
     #[inline]

@@ -64,7 +64,7 @@ impl Limiter {
             }
         })?;
         failure.map_or(Ok(()), Err)?;
-        decision.decide_here();
+        decision.decide_in_memory();
         for (charged, charge) in charged.iter_mut().zip(&decision.charges) {
             charged.deny_reason = charge.result.deny_reason;
             charged.waits = decision.admitted && charge.waits();

@@ -15,7 +15,7 @@ use tokio::time::Instant;
 use super::ProxyError;
 use super::client::Checkout;
 use super::upstream::Active;
-use crate::http::headers;
+use crate::http::{RequestBody, headers};
 use crate::io::IdleTimer;
 
 type Polled = Poll<Option<Result<Frame<Bytes>, ProxyError>>>;
@@ -37,7 +37,7 @@ struct Duplex {
 pub struct Upload(Option<Box<ActiveUpload>>);
 
 struct ActiveUpload {
-    body: Incoming,
+    body: RequestBody,
     /// How many more bytes may come.
     allowance: u64,
     duplex: Rc<Duplex>,
@@ -49,7 +49,7 @@ impl Upload {
     /// If there is a body, what `hold` makes is kept until it has ended.
     #[inline]
     pub fn new<Held: Any>(
-        body: Incoming,
+        body: RequestBody,
         allowance: u64,
         timeout: Duration,
         hold: impl FnOnce() -> Held,

@@ -135,6 +135,7 @@ mod tests {
     use super::*;
     use crate::limit::{Rate, Verdict};
     use crate::testing::seeded;
+    use crate::time::SECOND;
 
     proptest! {
         #![proptest_config(seeded(500))]

@@ -10,8 +10,8 @@ use super::tally::{Tally, Totals};
 use super::{Coverage, HostFinder, Record};
 use crate::config::Config;
 use crate::limiter::Limiter;
-use crate::request::{self, RequestInfo};
-use crate::routing::Host;
+use crate::request::{BadRequest, RequestInfo};
+use crate::routing::{Described, Peer, PeerTls, Route, describe_request};
 use crate::store::HashKey;
 use crate::time::{Moment, SECOND, WallTime};
 
@@ -87,16 +87,12 @@ impl<'c> Engine<'c> {
             let _ = head.headers.try_insert(HOST, name);
         }
         let length = head.headers.get(CONTENT_LENGTH).and_then(|it| it.to_str().ok()?.parse().ok());
-        let info = request::normalise(head).and_then(|_| {
-            RequestInfo::new(head, record.client, length.or(Some(0)), &judge.config.callers)
-        });
-        let Ok(info) = info else {
-            judge.totals.unchecked += 1;
-            return Ok(());
-        };
-        match assumed.or_else(|| hosts.find(&info.host, &record)) {
-            Some(host) => judge.decide(host, &info, &record, now),
-            None => judge.totals.unmatched += 1,
+        let peer = Peer { client: record.client, tls: PeerTls::Assumed(&[]) };
+        let find_host = |name: &str| assumed.or_else(|| hosts.find(name, &record));
+        match describe_request(head, length.or(Some(0)), peer, &judge.config.callers, find_host) {
+            Ok(Described { info, route, .. }) => judge.decide(&route, &info, &record, now),
+            Err(BadRequest::NoHost) => judge.totals.unmatched += 1,
+            Err(_) => judge.totals.unchecked += 1,
         }
         Ok(())
     }
@@ -140,10 +136,9 @@ impl Judge<'_> {
         room == Some(0)
     }
 
-    fn decide(&mut self, host: &Host, info: &RequestInfo, record: &Record, now: Moment) {
+    fn decide(&mut self, route: &Route, info: &RequestInfo, record: &Record, now: Moment) {
         let (rules, totals) = (&self.config.tree.rules, &mut self.totals);
-        let route = host.route(&info.path);
-        let decided = self.limiter.decide_logged(&route, info, now, |index, claim| {
+        let decided = self.limiter.decide_logged(route, info, now, |index, claim| {
             self.coverage.recall((index, &rules[index]), claim, record, info)
         });
         let Ok((mut decision, charges)) = decided else { return totals.unchecked += 1 };

@@ -62,7 +62,7 @@ impl<'c> HostFinder<'c> {
 fn look_up<'c>(config: &'c Config, name: &str, port: Option<u16>, tls: bool) -> Option<&'c Host> {
     let local =
         config.listener_for(name, port, tls).or_else(|| config.listener_for(name, None, tls))?;
-    config.tree.hosts.get(config.tree.selectors.find(local, name)?)
+    config.tree.host(local, name)
 }
 
 /// A name that `selector` matches.

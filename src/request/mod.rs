@@ -27,6 +27,10 @@ pub use variable::{Position, Value, Variable};
 pub enum BadRequest {
     #[error("the Host header is missing, repeated or malformed")]
     Host,
+    #[error("no host of this name is served here")]
+    NoHost,
+    #[error("this host needs a connection and a TLS handshake of its own")]
+    Misdirected,
     #[error("the request's target is not a path")]
     Target,
     #[error("the path hides a dot segment behind an encoded slash, a backslash or a semicolon")]

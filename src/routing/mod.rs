@@ -1,15 +1,16 @@
 //! Finds the host and locations of a request.
 
 mod claims;
+mod describe;
 mod hosts;
 mod locations;
 mod rewrite;
 
 use std::net::SocketAddr;
 
-use crate::request::RequestInfo;
 use crate::rules::Rule;
 pub use claims::{Claim, Skip};
+pub use describe::{Described, Peer, PeerTls, describe_request};
 pub use hosts::HostName;
 use hosts::Hosts;
 pub use locations::{Action, Host, Route, Scope, Segment, describe_action};
@@ -24,8 +25,8 @@ pub struct Tree {
 }
 
 impl Tree {
-    /// The host and locations of a request that arrived at `local`.
-    pub fn route(&self, local: SocketAddr, info: &RequestInfo) -> Option<Route<'_>> {
-        Some(self.hosts[self.selectors.find(local, &info.host)?].route(&info.path))
+    /// The host block that serves `name` at the address `local`.
+    pub fn host(&self, local: SocketAddr, name: &str) -> Option<&Host> {
+        self.hosts.get(self.selectors.find(local, name)?)
     }
 }

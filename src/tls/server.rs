@@ -21,9 +21,6 @@ pub struct Handshake {
     client_names: Vec<String>,
 }
 
-/// The connection's handshake does not entitle it to the host that a request names.
-pub struct Misdirected;
-
 impl Handshake {
     /// `certificate` has been verified under `host`'s settings.
     pub fn new(host: &HostTls, certificate: Option<&[u8]>) -> Self {
@@ -33,21 +30,22 @@ impl Handshake {
         }
     }
 
-    /// The names that `host` may believe. A client can shake hands with one host and then ask for
-    /// another, and a reload can change what a host trusts.
+    /// The client's names that `host` may believe, or `None` if the handshake does not entitle the
+    /// connection to that host. A client can shake hands with one host and then ask for another,
+    /// and a reload can change what a host trusts.
     pub fn client_names<'h>(
         handshake: Option<&'h Self>,
         host: Option<&HostTls>,
-    ) -> Result<&'h [String], Misdirected> {
+    ) -> Option<&'h [String]> {
         match (handshake, host) {
-            (None, None) => Ok(&[]),
+            (None, None) => Some(&[]),
             (Some(handshake), Some(host))
                 if host.client_ca.is_some() && host.client_ca == handshake.verified_by =>
             {
-                Ok(&handshake.client_names)
+                Some(&handshake.client_names)
             }
-            (Some(_), Some(host)) if !host.requires_certificate => Ok(&[]),
-            _ => Err(Misdirected),
+            (Some(_), Some(host)) if !host.requires_certificate => Some(&[]),
+            _ => None,
         }
     }
 }

@@ -72,6 +72,11 @@ impl Settings {
         self.proxy_protocol_peers.contains(peer) || self.trusted_header(peer).is_some()
     }
 
+    /// The client's address: the one that a trusted proxy names, or else `peer`.
+    pub fn client_address(&self, peer: IpAddr, headers: &http::HeaderMap) -> IpAddr {
+        self.trusted_header(peer).map_or(peer, |header| header.client(peer, headers))
+    }
+
     /// The header that names the client, if `peer` is to be believed.
     pub fn trusted_header(&self, peer: IpAddr) -> Option<&AddressHeader> {
         self.address_header.as_ref().filter(|header| header.trusted.contains(peer))

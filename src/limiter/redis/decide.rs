@@ -13,12 +13,13 @@ use tokio::time::{Instant, timeout_at};
 use super::refusal_cache;
 use super::refusal_cache::{Probe, Recalled, Subject};
 use crate::limit::Verdict;
-use crate::limiter::{Decision, Permit, RuleState};
+use crate::limiter::{Decision, Limiter, Permit, RuleState};
+use crate::routing::Claim;
 use crate::rules::{Cost, Policy};
 use crate::store::redis::script::{Call, Operation, Reply};
 use crate::store::redis::{Ask, OnFailure, Receipt, Redis, Replies, script};
 use crate::store::{Charge, ChargeResult, DenyReason, RuleOptions, memory};
-use crate::time::{SteadyTime, clock};
+use crate::time::{Moment, SteadyTime, clock};
 
 /// Indices of charges.
 type Members = SmallVec<[usize; 4]>;
@@ -36,13 +37,28 @@ struct Member {
     subject: Subject,
 }
 
-impl<'l> Decision<'l> {
-    pub fn needs_redis(&self) -> bool {
-        self.limiter.has_redis()
-            && self.charges.iter().any(|charge| self.state(charge).store.is_some())
-    }
+/// A request whose rules are known, and which only Redis can decide. It borrows nothing, so it can
+/// move into a task.
+#[must_use]
+pub struct PendingDecision {
+    pub(in crate::limiter) claims: SmallVec<[(usize, Claim); 3]>,
+    pub(in crate::limiter) now: Moment,
+}
 
-    pub async fn decide_with_redis(&mut self) {
+impl PendingDecision {
+    /// Asks Redis. `limiter` is the one that returned this.
+    pub async fn resolve(self, limiter: &Limiter) -> Decision<'_> {
+        let mut decision = limiter.decision(self.now);
+        let charges =
+            self.claims.into_iter().filter_map(|(rule, claim)| limiter.charge(rule, claim));
+        decision.charges.extend(charges);
+        decision.decide_with_redis().await;
+        decision
+    }
+}
+
+impl<'l> Decision<'l> {
+    async fn decide_with_redis(&mut self) {
         let started = Instant::now();
         let probes = self.recall_refusals(started).await;
         self.admitted = probes.is_some();
@@ -51,7 +67,7 @@ impl<'l> Decision<'l> {
             .filter(|index| self.state(&self.charges[*index]).store.is_none())
             .collect();
         local.iter().for_each(|index| self.charges[*index].is_provisional = true);
-        self.decide_in_memory(&local, &mut permit);
+        self.decide_members(&local, &mut permit);
 
         match self.charges.iter().find(|charge| charge.refuses()) {
             Some(refusing) => self.learn_other_waits(*refusing, started).await,
@@ -82,7 +98,7 @@ impl<'l> Decision<'l> {
                 _ => self.follow_failure_policy(&group, &mut fallen_back),
             }
         }
-        self.decide_in_memory(&fallen_back, permit);
+        self.decide_members(&fallen_back, permit);
     }
 
     /// The request is refused already, but a rule in Redis may have a longer wait, without which
@@ -166,7 +182,7 @@ impl<'l> Decision<'l> {
         }
     }
 
-    fn decide_in_memory(&mut self, members: &[usize], permit: &mut Permit) {
+    fn decide_members(&mut self, members: &[usize], permit: &mut Permit) {
         let mut charges: SmallVec<[Charge; 4]> =
             members.iter().map(|index| self.charges[*index]).collect();
         let now = clock::now();

@@ -2,3 +2,5 @@
 
 mod decide;
 mod refusal_cache;
+
+pub use decide::PendingDecision;

@@ -1,5 +1,8 @@
-//! From a request's head to what is to become of it: facts, matching rules, admit or refuse.
+//! Describes and decides a request, and says what is to become of it.
+//!
+//! Rules in memory are decided on the spot. Only a request with a rule in Redis has to wait.
 
+use std::net::IpAddr;
 use std::time::Instant;
 
 use bytes::Bytes;
@@ -9,102 +12,148 @@ use http::request::Parts;
 use super::error::RequestError;
 use super::exchange::Exchange;
 use super::local_response;
+use crate::config::Settings;
 use crate::http::headers;
 use crate::http::headers::Hop;
 use crate::instance::Generation;
-use crate::limiter::RateLimitHeaders;
+use crate::limiter::{Decided, Decision, PendingDecision, RateLimitHeaders};
 use crate::proxy::ProxyError;
-use crate::request::{self, RequestInfo};
-use crate::routing::{Action, Edits};
+use crate::request::{BadRequest, RequestInfo};
+use crate::routing::{Action, Described, Edits, Peer, PeerTls, describe_request};
+use crate::server::Connection;
 use crate::server::access_log::Entry;
 use crate::telemetry::STATS;
 use crate::time::clock;
-use crate::tls::Handshake;
 
+/// What is to become of a request.
 pub enum Admission {
     Forward(Forwarding),
     Respond(Response<Bytes>),
+    /// Call [`resume`] to find out.
+    Pending(Box<(PendingDecision, Forwarding)>),
 }
 
+/// How to forward a request once it is admitted.
 pub struct Forwarding {
+    /// An index into the generation's balancers.
     pub balancer: usize,
     pub edits: Option<Box<Edits>>,
     pub max_body_size: u64,
     pub rate_limit_headers: RateLimitHeaders,
+    client: IpAddr,
+    opens_websocket: bool,
 }
 
-/// Waits for nothing but Redis. A head that is to be forwarded is left ready for the upstream.
 #[inline]
-pub async fn admit(
+pub fn admit(
     generation: &Generation,
+    connection: &Connection,
     exchange: &mut Exchange,
     head: &mut Parts,
     content_length: Option<u64>,
 ) -> Result<Admission, RequestError> {
-    let Exchange { connection, permit, log, started, decided } = exchange;
-    let (config, peer) = (&generation.config, connection.peer());
-    let from_proxy = config.settings.trusted_header(peer);
-    let client = from_proxy.map_or(peer, |header| header.client(peer, &head.headers));
-    if let Some(settings) = &config.settings.access_log {
-        *log = Some(Entry::new(settings.format, head, client, connection.local.port(), *started));
+    let settings = &generation.config.settings;
+    let client = settings.client_address(connection.peer(), &head.headers);
+    if let Some(log) = &settings.access_log {
+        let port = connection.local.port();
+        exchange.log = Some(Entry::new(log.format, head, client, port, exchange.started));
     }
-
-    let opens_websocket = request::normalise(head)? && content_length == Some(0);
-    let mut info = RequestInfo::new(head, client, content_length, &config.callers)?;
-    let route = config.tree.route(connection.local, &info).ok_or(RequestError::NoHost)?;
-    let client_names = Handshake::client_names(connection.handshake.get(), route.host.tls.as_ref());
-    info.client_names = client_names.map_err(|_| RequestError::Misdirected)?;
+    let Described { info, route, opens_websocket } =
+        describe(generation, connection, client, head, content_length)?;
     let max_body_size = if content_length == Some(0) { 0 } else { route.max_body_size(&info.path) };
     if content_length.is_some_and(|length| length > max_body_size) {
         return Err(ProxyError::BodyTooLarge.into());
     }
     let action = route.action();
-    let mut edits = match action {
-        Some(Action::Proxy { rewrites, .. }) => rewrites.edits(&info)?,
-        _ => None,
+    let (balancer, edits) = match action {
+        Some(Action::Proxy { balancer, rewrites }) => (*balancer, rewrites.edits(&info)?),
+        _ => (0, None),
     };
-
-    let mut decision = generation.limiter.decision(clock::moment(*started));
-    decision.claim(&route, &info)?;
-    match decision.needs_redis() {
-        true => Box::pin(decision.decide_with_redis()).await,
-        false => decision.decide_here(),
+    let rate_limit_headers = RateLimitHeaders::default();
+    let forwarding =
+        Forwarding { balancer, edits, max_body_size, rate_limit_headers, client, opens_websocket };
+    match generation.limiter.decide(&route, &info, clock::moment(exchange.started))? {
+        Decided::Ready(ref mut decision) => conclude(decision, &info, action, forwarding, exchange),
+        Decided::Pending(pending) => Ok(Admission::Pending(Box::new((pending, forwarding)))),
     }
-    decision.record(&info);
-    *decided = Instant::now();
-    STATS.checked(decision.admitted, *decided - *started);
-    if let Some(log) = log {
-        log.note(&decision);
+}
+
+/// Waits for a pending decision. `head` is as [`admit`] left it.
+pub async fn resume(
+    generation: &Generation,
+    connection: &Connection,
+    exchange: &mut Exchange,
+    head: &mut Parts,
+    content_length: Option<u64>,
+    (pending, forwarding): (PendingDecision, Forwarding),
+) -> Result<Admission, RequestError> {
+    let mut decision = pending.resolve(&generation.limiter).await;
+    // A description borrows the head, so it could not move here with it.
+    let Described { info, route, .. } =
+        describe(generation, connection, forwarding.client, head, content_length)?;
+    conclude(&mut decision, &info, route.action(), forwarding, exchange)
+}
+
+#[inline(always)]
+fn describe<'r>(
+    Generation { config, .. }: &'r Generation,
+    connection: &'r Connection,
+    client: IpAddr,
+    head: &'r mut Parts,
+    content_length: Option<u64>,
+) -> Result<Described<'r>, BadRequest> {
+    let peer = Peer { client, tls: PeerTls::Observed(connection.handshake.get()) };
+    let find_host = |name: &str| config.tree.host(connection.local, name);
+    describe_request(head, content_length, peer, &config.callers, find_host)
+}
+
+/// Counts and logs a decision, and acts on it.
+#[inline(always)]
+fn conclude(
+    decision: &mut Decision,
+    info: &RequestInfo,
+    action: Option<&Action>,
+    forwarding: Forwarding,
+    exchange: &mut Exchange,
+) -> Result<Admission, RequestError> {
+    decision.record(info);
+    exchange.decided = Instant::now();
+    STATS.checked(decision.admitted, exchange.decided - exchange.started);
+    if let Some(log) = &mut exchange.log {
+        log.note(decision);
     }
     if !decision.admitted {
-        return decision.refusal(&info).map(Admission::Respond).ok_or(RequestError::StoreDown);
+        return decision.refusal(info).map(Admission::Respond).ok_or(RequestError::StoreDown);
     }
-    *permit = decision.permit.take();
-
-    let mut own = match action {
+    exchange.permit = decision.permit.take();
+    let rate_limit_headers = decision.rate_limit_headers();
+    let mut response = match action {
+        Some(Action::Proxy { .. }) => {
+            return Ok(Admission::Forward(Forwarding { rate_limit_headers, ..forwarding }));
+        }
         Some(Action::Respond { status, body }) => local_response::fixed(*status, body),
         None => RequestError::NoAction.into_response(),
-        Some(Action::Proxy { balancer, .. }) => {
-            let hop = Hop {
-                peer: connection.peer_text(),
-                is_tls: connection.handshake.get().is_some(),
-                proxied_for: from_proxy.map(|_| client).filter(|client| *client != peer),
-                is_trusted: from_proxy.is_some(),
-                address_header: config.settings.address_header.as_ref().map(|header| &header.name),
-                opens_websocket,
-            };
-            headers::set_forwarded_headers(&mut head.headers, &hop);
-            if let Some(edits) = &mut edits {
-                edits.apply_to_request(head);
-            }
-            return Ok(Admission::Forward(Forwarding {
-                balancer: *balancer,
-                edits,
-                max_body_size,
-                rate_limit_headers: decision.rate_limit_headers(),
-            }));
-        }
     };
-    decision.rate_limit_headers().write_to(own.headers_mut());
-    Ok(Admission::Respond(own))
+    rate_limit_headers.write_to(response.headers_mut());
+    Ok(Admission::Respond(response))
+}
+
+impl Forwarding {
+    /// Adds the `X-Forwarded-*` headers, and applies the `proxy` block's rewrites.
+    #[inline]
+    pub fn prepare(&mut self, head: &mut Parts, connection: &Connection, settings: &Settings) {
+        let peer = connection.peer();
+        let hop = Hop {
+            peer: connection.peer_text(),
+            is_tls: connection.handshake.get().is_some(),
+            proxied_for: Some(self.client).filter(|client| *client != peer),
+            is_trusted: self.client != peer || settings.trusted_header(peer).is_some(),
+            address_header: settings.address_header.as_ref().map(|header| &header.name),
+            opens_websocket: self.opens_websocket,
+        };
+        headers::set_forwarded_headers(&mut head.headers, &hop);
+        if let Some(edits) = &mut self.edits {
+            edits.apply_to_request(head);
+        }
+    }
 }

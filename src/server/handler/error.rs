@@ -12,16 +12,12 @@ use crate::request::BadRequest;
 pub enum RequestError {
     #[error(transparent)]
     BadRequest(#[from] BadRequest),
-    #[error("no host of this name is served here")]
-    NoHost,
-    #[error("this host needs a connection and a TLS handshake of its own")]
-    Misdirected,
     #[error("the limits cannot be checked, because their store is failing")]
     StoreDown,
     #[error("nothing is served at this path")]
     NoAction,
     #[error(transparent)]
-    Exchange(#[from] ProxyError),
+    Proxy(#[from] ProxyError),
 }
 
 impl RequestError {
@@ -29,20 +25,20 @@ impl RequestError {
         match self {
             Self::BadRequest(BadRequest::Connect) => StatusCode::METHOD_NOT_ALLOWED,
             Self::BadRequest(BadRequest::LengthRequired) => StatusCode::LENGTH_REQUIRED,
-            Self::BadRequest(_) | Self::Exchange(ProxyError::BadRequestBody) => {
+            Self::BadRequest(BadRequest::NoHost) | Self::NoAction => StatusCode::NOT_FOUND,
+            Self::BadRequest(BadRequest::Misdirected) => StatusCode::MISDIRECTED_REQUEST,
+            Self::BadRequest(_) | Self::Proxy(ProxyError::BadRequestBody) => {
                 StatusCode::BAD_REQUEST
             }
-            Self::NoHost | Self::NoAction => StatusCode::NOT_FOUND,
-            Self::StoreDown | Self::Exchange(ProxyError::Overloaded) => {
+            Self::StoreDown | Self::Proxy(ProxyError::Overloaded) => {
                 StatusCode::SERVICE_UNAVAILABLE
             }
-            Self::Misdirected => StatusCode::MISDIRECTED_REQUEST,
-            Self::Exchange(ProxyError::BodyTooLarge) => StatusCode::PAYLOAD_TOO_LARGE,
-            Self::Exchange(ProxyError::ClientTimeout) => StatusCode::REQUEST_TIMEOUT,
-            Self::Exchange(ProxyError::Unreachable | ProxyError::BadResponse) => {
+            Self::Proxy(ProxyError::BodyTooLarge) => StatusCode::PAYLOAD_TOO_LARGE,
+            Self::Proxy(ProxyError::ClientTimeout) => StatusCode::REQUEST_TIMEOUT,
+            Self::Proxy(ProxyError::Unreachable | ProxyError::BadResponse) => {
                 StatusCode::BAD_GATEWAY
             }
-            Self::Exchange(ProxyError::UpstreamTimeout) => StatusCode::GATEWAY_TIMEOUT,
+            Self::Proxy(ProxyError::UpstreamTimeout) => StatusCode::GATEWAY_TIMEOUT,
         }
     }
 
@@ -65,8 +61,8 @@ impl RequestError {
         }
         if matches!(
             self,
-            Self::Misdirected
-                | Self::Exchange(ProxyError::BadRequestBody | ProxyError::ClientTimeout)
+            Self::BadRequest(BadRequest::Misdirected)
+                | Self::Proxy(ProxyError::BadRequestBody | ProxyError::ClientTimeout)
         ) {
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
         }

@@ -3,6 +3,10 @@
 use std::rc::Rc;
 use std::time::Instant;
 
+use bytes::Bytes;
+use http::Response;
+
+use super::error::RequestError;
 use crate::limiter::Permit;
 use crate::server::Connection;
 use crate::server::access_log::Entry;
@@ -29,6 +33,13 @@ impl Exchange {
         self.permit.as_ref()?.delay()
     }
 
+    /// Logs why the request failed, and gives the response that says so.
+    pub fn fail(&self, error: RequestError) -> Response<Bytes> {
+        tracing::debug!(peer = %self.connection.peer(), "request failed: {error}");
+        error.into_response()
+    }
+
+    /// Waits out any delay.
     pub async fn wait_turn(&mut self) {
         if let Some(permit) = self.permit.as_mut().filter(|permit| permit.delay().is_some()) {
             Box::pin(permit.wait_turn()).await;
@@ -47,16 +58,16 @@ impl Drop for Exchange {
 }
 
 /// Keeps a connection busy while a request's body comes, which can be for longer than its answer.
-pub struct Receiving(Rc<Connection>);
+pub struct BodyInFlight(Rc<Connection>);
 
-impl Receiving {
+impl BodyInFlight {
     pub fn begin(connection: &Rc<Connection>) -> Self {
         connection.timeouts.note_request();
         Self(connection.clone())
     }
 }
 
-impl Drop for Receiving {
+impl Drop for BodyInFlight {
     fn drop(&mut self) {
         self.0.timeouts.note_body_ended();
     }

@@ -7,10 +7,11 @@ use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, EXPECT};
 use http::request::Parts;
 use http::{HeaderValue, Response, StatusCode, Version};
 use http_body_util::BodyExt;
-use hyper::body::{Body, Incoming};
+use hyper::body::Body;
 
-use super::exchange::Receiving;
+use super::exchange::BodyInFlight;
 use super::response_body::Content;
+use crate::http::RequestBody;
 use crate::proxy::Download;
 use crate::server::Connection;
 use crate::server::conn::{LINGER_BYTES, LINGER_TIME};
@@ -31,7 +32,7 @@ pub fn fixed(status: StatusCode, body: &Bytes) -> Response<Bytes> {
 }
 
 /// hyper's HTTP/2 server would send the body even in answer to HEAD.
-pub fn own(mut response: Response<Bytes>, is_head: bool) -> Response<Content> {
+pub fn content(mut response: Response<Bytes>, is_head: bool) -> Response<Content> {
     if is_head && !response.body().is_empty() {
         let length = std::mem::take(response.body_mut()).len();
         response.headers_mut().insert(CONTENT_LENGTH, length.into());
@@ -42,7 +43,7 @@ pub fn own(mut response: Response<Bytes>, is_head: bool) -> Response<Content> {
 /// Gets an unwanted body out of the way of our own `response`.
 #[inline]
 pub fn discard(
-    mut body: Incoming,
+    mut body: RequestBody,
     unread: UnreadBody,
     connection: &Rc<Connection>,
     response: &mut Response<Bytes>,
@@ -55,7 +56,7 @@ pub fn discard(
         response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
         return;
     }
-    let receiving = Receiving::begin(connection);
+    let receiving = BodyInFlight::begin(connection);
     let drain = async move {
         let _receiving = receiving;
         let mut drained = 0;
@@ -90,7 +91,7 @@ pub enum UnreadBody {
 }
 
 impl UnreadBody {
-    pub fn of(head: &Parts, body: &Incoming) -> Self {
+    pub fn of(head: &Parts, body: &RequestBody) -> Self {
         match head.version {
             Version::HTTP_2 => Self::AvoidsReset,
             _ if !body.is_end_stream() && head.headers.contains_key(EXPECT) => Self::SendsContinue,

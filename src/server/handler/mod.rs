@@ -8,9 +8,9 @@ mod metering;
 mod response_body;
 
 use std::convert::Infallible;
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::rc::Rc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll};
 use std::time::Instant;
 
 use bytes::Bytes;
@@ -20,13 +20,14 @@ use hyper::body::{Body, Incoming};
 
 use super::Connection;
 use super::http1::Tunnel;
+use crate::http::RequestBody;
 use crate::proxy::{self, Upload};
 use crate::runtime::LocalGeneration;
 use crate::telemetry::STATS;
 use crate::time::clock;
-use admission::{Admission, Forwarding, admit};
+use admission::{Admission, Forwarding, admit, resume};
 use error::RequestError;
-use exchange::{Exchange, Receiving};
+use exchange::{BodyInFlight, Exchange};
 use local_response::UnreadBody;
 pub use metering::detached_responses;
 use response_body::Content;
@@ -49,87 +50,98 @@ impl hyper::service::Service<Request<Incoming>> for Handler {
     type Future = ResponseFuture;
 
     fn call(&self, request: Request<Incoming>) -> ResponseFuture {
-        let (mut exchange, generation) = (Exchange::begin(&self.0), self.0.worker.generation());
+        let connection = &self.0;
+        let mut exchange = Exchange::begin(connection);
+        let generation = connection.worker.generation();
         let (mut head, body) = request.into_parts();
         let length = body.size_hint().exact();
-        self.0.must_linger.set(!body.is_end_stream());
-        self.0.may_be_in_body.set(!body.is_end_stream());
-
-        if generation.limiter.has_redis() {
-            return later(async move {
-                let admission = admit(&generation, &mut exchange, &mut head, length).await;
-                let Ok(response) = follow(admission, generation, exchange, head, body).await;
-                response
-            });
-        }
-        let admission = at_once(admit(&generation, &mut exchange, &mut head, length));
-        follow(admission.unwrap_or(Err(RequestError::StoreDown)), generation, exchange, head, body)
+        connection.must_linger.set(!body.is_end_stream());
+        connection.may_be_in_body.set(!body.is_end_stream());
+        let admission = admit(&generation, connection, &mut exchange, &mut head, length);
+        respond(
+            admission,
+            generation,
+            exchange,
+            head,
+            RequestBody { prefix: Bytes::new(), rest: Some(body) },
+        )
     }
 }
 
 #[inline]
-fn follow(
+fn respond(
     admission: Result<Admission, RequestError>,
     generation: LocalGeneration,
     mut exchange: Exchange,
-    head: Parts,
-    body: Incoming,
+    mut head: Parts,
+    body: RequestBody,
 ) -> ResponseFuture {
-    let is_head = head.method == Method::HEAD;
-    match admission.unwrap_or_else(|error| Admission::Respond(error.into_response())) {
-        Admission::Respond(mut response) => {
-            let unread = UnreadBody::of(&head, &body);
-            local_response::discard(body, unread, &exchange.connection, &mut response);
-            let response = local_response::own(response, is_head);
-            if exchange.delay().is_none() {
-                return ResponseFuture::Now(Some(send(response, exchange.decided, exchange, true)));
-            }
-            later(async move {
-                exchange.wait_turn().await;
-                send(response, Instant::now(), exchange, true)
-            })
+    let mut response = match admission {
+        Ok(Admission::Forward(forwarding)) => {
+            return forward(forwarding, generation, exchange, head, body);
         }
-        Admission::Forward(Forwarding { balancer, edits, max_body_size, rate_limit_headers }) => {
-            let is_extra = exchange.connection.timeouts.in_flight() > 1;
-            let timeout = generation.config.settings.timeouts.body;
-            let upload = Upload::new(body, max_body_size, timeout, || {
-                Receiving::begin(&exchange.connection)
+        Ok(Admission::Pending(pending)) => {
+            return later(async move {
+                let connection = exchange.connection.clone();
+                let length = body.size_hint().exact();
+                let admission =
+                    resume(&generation, &connection, &mut exchange, &mut head, length, *pending)
+                        .await;
+                let Ok(response) = respond(admission, generation, exchange, head, body).await;
+                response
             });
-            let request = Box::new(Request::from_parts(head, upload));
-            later(async move {
-                exchange.wait_turn().await;
-                let responded =
-                    match exchange.permit.as_mut().and_then(|permit| permit.take_metered()) {
-                        Some(metered) => {
-                            Box::pin(metering::forward(
-                                generation, balancer, request, is_extra, metered,
-                            ))
-                            .await
-                        }
-                        None => {
-                            let responded = proxy::forward(
-                                generation.upstreams.balancer(balancer),
-                                request,
-                                is_extra,
-                            )
-                            .await;
-                            responded.map(|response| response.map(Content::Upstream))
-                        }
-                    };
-                // A client that breaks off its own request is counted, whatever we tell it.
-                let settles = !responded.as_ref().is_err_and(|error| error.is_client_error());
-                let mut response = responded.unwrap_or_else(|error| {
-                    local_response::own(RequestError::from(error).into_response(), is_head)
-                });
-                if let Some(edits) = edits {
-                    edits.apply_to_response(response.headers_mut());
-                }
-                rate_limit_headers.write_to(response.headers_mut());
-                local_response::note_upload(&exchange.connection, &mut response);
-                send(response, Instant::now(), exchange, settles)
-            })
         }
+        Ok(Admission::Respond(response)) => response,
+        Err(error) => exchange.fail(error),
+    };
+    let unread = UnreadBody::of(&head, &body);
+    local_response::discard(body, unread, &exchange.connection, &mut response);
+    let response = local_response::content(response, head.method == Method::HEAD);
+    if exchange.delay().is_none() {
+        return ResponseFuture::Now(Some(send(response, exchange.decided, exchange, true)));
     }
+    later(async move {
+        exchange.wait_turn().await;
+        send(response, Instant::now(), exchange, true)
+    })
+}
+
+#[inline]
+fn forward(
+    mut forwarding: Forwarding,
+    generation: LocalGeneration,
+    mut exchange: Exchange,
+    mut head: Parts,
+    body: RequestBody,
+) -> ResponseFuture {
+    let (connection, settings) = (&exchange.connection, &generation.config.settings);
+    forwarding.prepare(&mut head, connection, settings);
+    let Forwarding { balancer, edits, max_body_size, rate_limit_headers, .. } = forwarding;
+    let is_head = head.method == Method::HEAD;
+    let is_extra = connection.timeouts.in_flight() > 1;
+    let hold = || BodyInFlight::begin(connection);
+    let upload = Upload::new(body, max_body_size, settings.timeouts.body, hold);
+    let request = Box::new(Request::from_parts(head, upload));
+    later(async move {
+        exchange.wait_turn().await;
+        let metered = exchange.permit.as_mut().and_then(|permit| permit.take_metered());
+        let result = if let Some(permit) = metered {
+            Box::pin(metering::forward(generation, balancer, request, is_extra, permit)).await
+        } else {
+            let balancer = generation.upstreams.balancer(balancer);
+            proxy::forward(balancer, request, is_extra).await.map(|it| it.map(Content::Upstream))
+        };
+        // A client that breaks off its own request is counted, whatever we tell it.
+        let settles = !result.as_ref().is_err_and(|error| error.is_client_error());
+        let mut response = result
+            .unwrap_or_else(|error| local_response::content(exchange.fail(error.into()), is_head));
+        if let Some(edits) = edits {
+            edits.apply_to_response(response.headers_mut());
+        }
+        rate_limit_headers.write_to(response.headers_mut());
+        local_response::note_upload(&exchange.connection, &mut response);
+        send(response, Instant::now(), exchange, settles)
+    })
 }
 
 /// Hands the exchange to whatever ends it: the answer's body, or the tunnel that follows a 101.
@@ -164,15 +176,6 @@ fn send(
 #[inline]
 fn later(response: impl Future<Output = Response<ResponseBody>> + 'static) -> ResponseFuture {
     ResponseFuture::Later(Box::pin(response))
-}
-
-/// The result of a step that has nothing to wait for.
-#[inline]
-fn at_once<T>(step: impl Future<Output = T>) -> Option<T> {
-    match pin!(step).poll(&mut Context::from_waker(Waker::noop())) {
-        Poll::Ready(result) => Some(result),
-        Poll::Pending => None,
-    }
 }
 
 impl Future for ResponseFuture {

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use http::Request;
 
 use tidegate::config::{Flags, Source};
-use tidegate::limiter::Limiter;
+use tidegate::limiter::{Decided, Limiter};
 use tidegate::request::RequestInfo;
 use tidegate::routing::Tree;
 use tidegate::store::HashKey;
@@ -33,11 +33,11 @@ impl Gate {
         let (head, ()) = Request::new(()).into_parts();
         let callers = Default::default();
         let info = RequestInfo::new(&head, client.parse().unwrap(), Some(0), &callers).unwrap();
-        let route = self.limiter.tree.route(SocketAddr::from(([127, 0, 0, 1], 80)), &info).unwrap();
-        let mut decision = self.limiter.decision(Moment::at(self.time));
-        decision.claim(&route, &info).unwrap();
-        decision.decide_here();
-        decision.admitted
+        let host = self.limiter.tree.host(SocketAddr::from(([127, 0, 0, 1], 80)), "").unwrap();
+        match self.limiter.decide(&host.route(&info.path), &info, Moment::at(self.time)).unwrap() {
+            Decided::Ready(decision) => decision.admitted,
+            Decided::Pending(_) => panic!("no rule is in Redis"),
+        }
     }
 
     fn admits_each(&self, keys: std::ops::Range<u32>) -> usize {
