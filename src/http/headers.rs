@@ -1,21 +1,13 @@
 //! Headers that belong to one connection, and those that tell the upstream about the client.
 
-use std::net::IpAddr;
-
 use http::header::{
-    CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, FORWARDED, HOST, PROXY_AUTHENTICATE,
-    PROXY_AUTHORIZATION, TE, TRANSFER_ENCODING, UPGRADE,
+    CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION, TE,
+    TRANSFER_ENCODING, UPGRADE,
 };
 use http::{HeaderMap, HeaderName, HeaderValue};
 use smallvec::SmallVec;
 
 pub static X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
-static X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
-static X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
-static X_REAL_IP: HeaderName = HeaderName::from_static("x-real-ip");
-
-static CLAIMS: [&HeaderName; 4] =
-    [&X_FORWARDED_FOR, &X_FORWARDED_PROTO, &X_FORWARDED_HOST, &X_REAL_IP];
 
 /// The body has a transfer coding other than `chunked`, which could not be passed on.
 pub struct UnknownCoding;
@@ -108,62 +100,6 @@ pub fn remove_where(headers: &mut HeaderMap, is_doomed: impl Fn(&HeaderName) -> 
     }
 }
 
-/// What the upstream is told of the connection that a request came by.
-pub struct Hop<'a> {
-    pub peer: &'a HeaderValue,
-    pub is_tls: bool,
-    /// The peer is a trusted proxy, so what it says of the client stands.
-    pub is_trusted: bool,
-    /// The client that such a proxy named.
-    pub proxied_for: Option<IpAddr>,
-    /// The header in which trusted proxies name the client.
-    pub address_header: Option<&'a HeaderName>,
-    pub opens_websocket: bool,
-}
-
-pub fn set_forwarded_headers(headers: &mut HeaderMap, hop: &Hop) {
-    remove_where(headers, |name| {
-        if !name.as_str().starts_with('x') && name != FORWARDED && hop.address_header.is_none() {
-            return false;
-        }
-        let mut claims = CLAIMS.into_iter().chain(hop.address_header);
-        match claims.find(|claim| same_name(claim, name)) {
-            // A proxy passes a spelling with `_` on unread, so that one is the client's own.
-            Some(claim) => !hop.is_trusted || claim != name,
-            None => !hop.is_trusted && name == FORWARDED,
-        }
-    });
-    let host = find(headers, &HOST).cloned();
-    let chain = hop.is_trusted.then(|| extended_chain(headers, hop)).flatten();
-    headers.insert(&X_FORWARDED_FOR, chain.unwrap_or_else(|| hop.peer.clone()));
-    let scheme = match hop.is_tls {
-        true => const { HeaderValue::from_static("https") },
-        false => const { HeaderValue::from_static("http") },
-    };
-    for (name, value) in [(&X_FORWARDED_PROTO, Some(scheme)), (&X_FORWARDED_HOST, host)] {
-        if let Some(value) = value.filter(|_| !hop.is_trusted || !headers.contains_key(name)) {
-            headers.insert(name, value);
-        }
-    }
-    if hop.opens_websocket {
-        add_websocket_upgrade(headers);
-    }
-}
-
-/// Some upstreams merge trailers into headers, so these may not come as trailers either.
-pub(crate) fn describes_client(name: &HeaderName) -> bool {
-    name == FORWARDED || CLAIMS.iter().any(|claim| same_name(claim, name))
-}
-
-fn extended_chain(headers: &HeaderMap, hop: &Hop) -> Option<HeaderValue> {
-    let mut chain: Vec<&[u8]> =
-        headers.get_all(&X_FORWARDED_FOR).iter().map(HeaderValue::as_bytes).collect();
-    let client = hop.proxied_for.filter(|_| chain.is_empty()).map(|client| client.to_string());
-    chain.extend(client.as_ref().map(String::as_bytes));
-    chain.push(hop.peer.as_bytes());
-    HeaderValue::from_bytes(&chain.join(&b", "[..])).ok()
-}
-
 /// Any other upgrade is dropped: requests inside an `h2c` tunnel would pass no rule.
 pub fn upgrades_to_websocket(headers: &HeaderMap) -> bool {
     let lists = |name, wanted: &[u8]| {
@@ -178,7 +114,7 @@ pub fn upgrades_to_websocket(headers: &HeaderMap) -> bool {
         && lists(CONNECTION, b"upgrade")
 }
 
-pub(crate) fn add_websocket_upgrade(headers: &mut HeaderMap) {
+pub fn add_websocket_upgrade(headers: &mut HeaderMap) {
     headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
     headers.insert(UPGRADE, HeaderValue::from_static("websocket"));
 }

@@ -14,6 +14,7 @@ use tokio::time::Instant;
 
 use super::ProxyError;
 use super::client::Checkout;
+use super::client_headers::describes_client;
 use super::upstream::Active;
 use crate::http::{RequestBody, headers};
 use crate::io::IdleTimer;
@@ -90,7 +91,7 @@ impl ActiveUpload {
         Poll::Ready(frame.map(|frame| {
             let mut frame = frame.map_err(|_| ProxyError::BadRequestBody)?;
             if let Some(trailers) = frame.trailers_mut() {
-                headers::remove_where(trailers, headers::describes_client);
+                headers::remove_where(trailers, describes_client);
             }
             let size = frame.data_ref().map_or(0, |data| data.len() as u64);
             self.allowance = self.allowance.checked_sub(size).ok_or(ProxyError::BodyTooLarge)?;

@@ -2,6 +2,7 @@
 
 mod body;
 mod client;
+mod client_headers;
 pub mod fetch;
 mod forward;
 mod retry;
@@ -10,6 +11,7 @@ mod upstream;
 
 pub use body::{Download, Upload};
 pub use client::{MAX_BUFFER, close_idle_connections, default_max_connections};
+pub use client_headers::{Hop, set_forwarded_headers};
 pub use forward::forward;
 pub use upstream::{BalancerSpec, HealthCheck, Scheme, Target, Upstream, UpstreamSpec, Upstreams};
 

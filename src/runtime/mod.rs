@@ -5,4 +5,3 @@ mod supervisor;
 mod workers;
 
 pub use supervisor::Server;
-pub use workers::{LocalGeneration, Message, Worker, Workers};

@@ -10,7 +10,8 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 
-use super::{Workers, housekeeping};
+use super::housekeeping;
+use super::workers::Workers;
 use crate::admin;
 use crate::config::{Config, Settings, Source};
 use crate::instance::{Generation, Instance, Reload, ReloadRequest};
@@ -60,7 +61,7 @@ impl Server {
         let instance =
             Arc::new(Instance::new(Generation::first(config).await?, worker_count, request_reload));
         let workers = Workers::start(&instance)?;
-        listeners.accept_on(opened, &workers, &instance.generation.load().config);
+        listeners.accept_on(opened, workers.acceptor(), &instance.generation.load().config);
 
         let admin_address = admin.as_ref().map(|admin| admin.local_addr()).transpose()?;
         if let Some((admin, address)) = admin.zip(admin_address) {
@@ -145,7 +146,7 @@ impl Server {
         let current = self.instance.generation.load_full();
         let stores = current.stores_for(&config).await.map_err(|error| vec![error.to_string()])?;
         let opened = self.listeners.open(&config.listeners).await.map_err(|error| {
-            self.listeners.restore(&self.workers, &current.config);
+            self.listeners.restore(self.workers.acceptor(), &current.config);
             vec![error.to_string()]
         })?;
 
@@ -159,7 +160,7 @@ impl Server {
         self.instance.generation.store(next.clone());
         self.listeners.close_all_but(&next.config.listeners).await;
         self.workers.switch_to(&next).await;
-        self.listeners.accept_on(opened, &self.workers, &next.config);
+        self.listeners.accept_on(opened, self.workers.acceptor(), &next.config);
         Ok(warnings)
     }
 

@@ -11,10 +11,9 @@ use hyper::server::conn::http1::Builder;
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 
-use super::Connection;
-use super::conn::{ClientStream, PrefixedIo, TimeoutEvent};
+use super::conn::{ClientStream, Connection, TimeoutEvent};
 use super::handler::{Handler, MAX_HEAD, ResponseBody};
-use crate::io::Timer;
+use crate::io::{PrefixedIo, Timer};
 use crate::proxy::{MAX_BUFFER, tunnel};
 
 /// A WebSocket that the upstream has accepted.

@@ -6,7 +6,9 @@ mod handler;
 mod http1;
 mod http2;
 pub mod listener;
+mod serve;
 mod tls;
+mod worker;
 
-pub use conn::{Connection, serve_connection};
 pub use handler::detached_responses;
+pub use worker::{Inbox, Message, Worker};

@@ -7,8 +7,8 @@ use tokio::io::AsyncWriteExt;
 use tokio_rustls::LazyConfigAcceptor;
 use tokio_rustls::server::TlsStream;
 
-use super::conn::Socket;
-use super::{Connection, http1, http2};
+use super::conn::{Connection, Socket};
+use super::{http1, http2};
 use crate::tls::Handshake;
 
 const PLAIN_HTTP_ANSWER: &[u8] = b"HTTP/1.1 400 Bad Request\r\n\

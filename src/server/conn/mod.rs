@@ -13,20 +13,15 @@ use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 
 use http::HeaderValue;
-use tokio::net::TcpStream;
 
+use super::Worker;
 use super::http1::Tunnel;
-use super::listener::accept::Accepted;
-use super::{http1, http2, tls};
 use crate::io::Timer;
-use crate::runtime::Worker;
 use crate::tls::Handshake;
 use address_limit::AddressSlot;
-pub use socket::{ClientStream, LINGER_BYTES, LINGER_TIME, PrefixedIo, Socket};
+pub use socket::{ClientStream, LINGER_BYTES, LINGER_TIME, Socket};
 use timeouts::ConnTimeouts;
 pub use timeouts::TimeoutEvent;
-
-const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n";
 
 pub struct Connection {
     pub worker: Rc<Worker>,
@@ -45,34 +40,8 @@ pub struct Connection {
     slot: usize,
 }
 
-pub async fn serve_connection(
-    worker: Rc<Worker>,
-    stream: TcpStream,
-    arrival: Accepted,
-) -> Option<()> {
-    let connection = Connection::new(worker, arrival.peer.ip(), arrival.local);
-    let mut socket = Socket::new(stream, connection.clone());
-    let _slot = connection.before_deadline(connection.identify(&mut socket)).await??;
-
-    if connection.worker.generation().config.tls_ports.contains_key(&connection.local.port()) {
-        Box::pin(tls::serve(socket, &connection)).await;
-    } else if connection.before_deadline(opens_with_http2(&mut socket)).await?? {
-        Box::pin(http2::serve(socket, &connection)).await;
-    } else {
-        http1::serve(socket, &connection).await;
-    }
-    Some(())
-}
-
-async fn opens_with_http2(socket: &mut Socket) -> Option<bool> {
-    while socket.peeked.len() < HTTP2_PREFACE.len() && HTTP2_PREFACE.starts_with(&socket.peeked) {
-        socket.peek_more().await?;
-    }
-    Some(socket.peeked.starts_with(HTTP2_PREFACE))
-}
-
 impl Connection {
-    fn new(worker: Rc<Worker>, peer: IpAddr, local: SocketAddr) -> Rc<Self> {
+    pub fn new(worker: Rc<Worker>, peer: IpAddr, local: SocketAddr) -> Rc<Self> {
         Rc::new_cyclic(|this| Self {
             slot: worker.connections.borrow_mut().insert(this.clone()),
             timeouts: ConnTimeouts::new(worker.draining.get()),
@@ -120,7 +89,7 @@ impl Connection {
     }
 
     /// Learns who the peer is, and counts the connection against it. `None` turns it away.
-    async fn identify(&self, socket: &mut Socket) -> Option<AddressSlot> {
+    pub async fn identify(&self, socket: &mut Socket) -> Option<AddressSlot> {
         let generation = self.worker.generation();
         let settings = &generation.config.settings;
         if settings.proxy_protocol_peers.contains(self.peer())

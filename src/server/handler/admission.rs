@@ -13,15 +13,13 @@ use super::error::RequestError;
 use super::exchange::Exchange;
 use super::local_response;
 use crate::config::Settings;
-use crate::http::headers;
-use crate::http::headers::Hop;
 use crate::instance::Generation;
 use crate::limiter::{Decided, Decision, PendingDecision, RateLimitHeaders};
-use crate::proxy::ProxyError;
+use crate::proxy::{Hop, ProxyError, set_forwarded_headers};
 use crate::request::{BadRequest, RequestInfo};
 use crate::routing::{Action, Described, Edits, Peer, PeerTls, describe_request};
-use crate::server::Connection;
 use crate::server::access_log::Entry;
+use crate::server::conn::Connection;
 use crate::telemetry::STATS;
 use crate::time::clock;
 
@@ -151,7 +149,7 @@ impl Forwarding {
             address_header: settings.address_header.as_ref().map(|header| &header.name),
             opens_websocket: self.opens_websocket,
         };
-        headers::set_forwarded_headers(&mut head.headers, &hop);
+        set_forwarded_headers(&mut head.headers, &hop);
         if let Some(edits) = &mut self.edits {
             edits.apply_to_request(head);
         }

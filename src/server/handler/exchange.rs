@@ -8,8 +8,8 @@ use http::Response;
 
 use super::error::RequestError;
 use crate::limiter::Permit;
-use crate::server::Connection;
 use crate::server::access_log::Entry;
+use crate::server::conn::Connection;
 use crate::time::{Micros, clock};
 
 pub struct Exchange {

@@ -13,8 +13,7 @@ use super::exchange::BodyInFlight;
 use super::response_body::Content;
 use crate::http::RequestBody;
 use crate::proxy::Download;
-use crate::server::Connection;
-use crate::server::conn::{LINGER_BYTES, LINGER_TIME};
+use crate::server::conn::{Connection, LINGER_BYTES, LINGER_TIME};
 
 /// An unwanted body up to this size is read and dropped, which saves the connection.
 const MAX_DRAINED_BODY: u64 = 64 << 10;

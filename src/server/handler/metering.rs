@@ -16,7 +16,7 @@ use super::response_body::Content;
 use crate::http::headers::{remove_where, same_name};
 use crate::limiter::Permit;
 use crate::proxy::{self, Download, ProxyError, Upload};
-use crate::runtime::LocalGeneration;
+use crate::server::worker::LocalGeneration;
 use crate::time::clock;
 
 const MAX_DETACHED: usize = 1024;

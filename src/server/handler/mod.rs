@@ -18,11 +18,11 @@ use http::request::Parts;
 use http::{Method, Request, Response, StatusCode};
 use hyper::body::{Body, Incoming};
 
-use super::Connection;
+use super::conn::Connection;
 use super::http1::Tunnel;
+use super::worker::LocalGeneration;
 use crate::http::RequestBody;
 use crate::proxy::{self, Upload};
-use crate::runtime::LocalGeneration;
 use crate::telemetry::STATS;
 use crate::time::clock;
 use admission::{Admission, Forwarding, admit, resume};

@@ -11,8 +11,7 @@ use std::time::Duration;
 use hyper::server::conn::http2::Builder;
 use hyper_util::rt::TokioIo;
 
-use super::Connection;
-use super::conn::ClientStream;
+use super::conn::{ClientStream, Connection};
 use super::handler::MAX_HEAD;
 use crate::io::{Corked, IdleTimer, Timer};
 use crate::proxy::MAX_BUFFER;

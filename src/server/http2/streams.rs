@@ -16,7 +16,7 @@ use hyper::service::Service;
 
 use crate::io::IdleTimer;
 use crate::proxy::ProxyError;
-use crate::server::Connection;
+use crate::server::conn::Connection;
 use crate::server::handler::{Handler, ResponseBody, ResponseFuture};
 
 /// A stream shows progress only when it asks for its next piece, so pieces are small.

@@ -11,7 +11,7 @@ use tokio::sync::oneshot;
 
 use crate::instance::Instance;
 use crate::proxy::default_max_connections;
-use crate::runtime::{Message, Worker};
+use crate::server::{Inbox, Message, Worker};
 use crate::telemetry::Throttle;
 
 const BACK_OFF: Duration = Duration::from_millis(50);
@@ -36,9 +36,11 @@ pub struct Accepted {
 }
 
 impl Acceptor {
-    pub fn new(socket: std::net::TcpListener, address: SocketAddr) -> (Self, Assignment) {
+    /// Has the worker behind `inbox` accept on `socket`.
+    pub fn start(socket: std::net::TcpListener, address: SocketAddr, inbox: &Inbox) -> Self {
         let (sender, stop) = oneshot::channel();
-        (Self(sender), Assignment { socket, address, stop })
+        let _ = inbox.send(Message::Accept(Assignment { socket, address, stop }));
+        Self(sender)
     }
 
     /// Returns when the socket is closed.

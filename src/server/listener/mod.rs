@@ -8,8 +8,8 @@ use std::net::{SocketAddr, TcpListener};
 use rustix::io::Errno;
 use socket2::{Domain, Socket, Type};
 
+use super::Inbox;
 use crate::config::{Config, Listener, overlap};
-use crate::runtime::Workers;
 use crate::telemetry::logs::STARTUP;
 use accept::Acceptor;
 
@@ -65,20 +65,20 @@ impl Listeners {
     }
 
     /// Undoes an [`open`](Self::open) that failed.
-    pub fn restore(&mut self, workers: &Workers, config: &Config) {
+    pub fn restore(&mut self, acceptor: &Inbox, config: &Config) {
         let reopened = self.displaced.drain(..).filter_map(|address| {
             let socket = bind(address)
                 .inspect_err(|error| tracing::error!("cannot listen on {address} again: {error}"));
             Some((address, socket.ok()?))
         });
         let reopened = Opened(reopened.collect());
-        self.accept_on(reopened, workers, config);
+        self.accept_on(reopened, acceptor, config);
     }
 
-    pub fn accept_on(&mut self, Opened(sockets): Opened, workers: &Workers, config: &Config) {
+    pub fn accept_on(&mut self, Opened(sockets): Opened, acceptor: &Inbox, config: &Config) {
         for (address, socket) in sockets {
             let bound = socket.local_addr().unwrap_or(address);
-            let acceptor = workers.accept_on(socket, address);
+            let acceptor = Acceptor::start(socket, address, acceptor);
             self.accepting.push(Accepting { address, bound, acceptor });
             let scheme =
                 if config.tls_ports.contains_key(&address.port()) { "https" } else { "http" };
