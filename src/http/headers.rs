@@ -1,4 +1,4 @@
-//! Headers that belong to one connection, and those that tell the upstream about the client.
+//! Finds and removes headers, among them those that belong to one connection (hop-by-hop).
 
 use http::header::{
     CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION, TE,
@@ -27,24 +27,24 @@ pub fn strip_hop_by_hop(headers: &mut HeaderMap) -> Result<(), UnknownCoding> {
 }
 
 fn strip_several(headers: &mut HeaderMap) -> Result<(), UnknownCoding> {
-    let mut doomed = SmallVec::<[HeaderName; 4]>::new();
+    let mut unwanted = SmallVec::<[HeaderName; 4]>::new();
     let (mut chunked, mut wants_trailers) = (false, false);
     for (name, value) in headers.iter().filter(|(name, _)| is_hop_by_hop(name)) {
-        doomed.push(name.clone());
+        unwanted.push(name.clone());
         if name == CONNECTION {
             let named = tokens(value).filter(|token| !token.eq_ignore_ascii_case(b"keep-alive"));
-            doomed.extend(named.filter_map(|token| HeaderName::from_bytes(token).ok()));
+            unwanted.extend(named.filter_map(|token| HeaderName::from_bytes(token).ok()));
         } else if name == TRANSFER_ENCODING {
             if chunked || !value.as_bytes().eq_ignore_ascii_case(b"chunked") {
                 return Err(UnknownCoding);
             }
             chunked = true;
-            doomed.push(CONTENT_LENGTH);
+            unwanted.push(CONTENT_LENGTH);
         } else if name == TE {
             wants_trailers |= tokens(value).any(|token| token.eq_ignore_ascii_case(b"trailers"));
         }
     }
-    for name in &doomed {
+    for name in &unwanted {
         headers.remove(name);
     }
     if wants_trailers {
@@ -53,6 +53,7 @@ fn strip_several(headers: &mut HeaderMap) -> Result<(), UnknownCoding> {
     Ok(())
 }
 
+/// Whether a header belongs to one connection, and so is never forwarded.
 #[inline]
 pub fn is_hop_by_hop(name: &HeaderName) -> bool {
     match *name {
@@ -91,12 +92,12 @@ pub fn same_name(a: &HeaderName, b: &HeaderName) -> bool {
     a.len() == b.len() && (a == b || a.iter().map(dashed).eq(b.iter().map(dashed)))
 }
 
-/// Removes every header that `is_doomed`.
+/// Removes every header that `is_unwanted`.
 #[inline]
-pub fn remove_where(headers: &mut HeaderMap, is_doomed: impl Fn(&HeaderName) -> bool) {
-    if headers.keys().any(&is_doomed) {
-        let doomed: Vec<_> = headers.keys().filter(|name| is_doomed(name)).cloned().collect();
-        doomed.iter().for_each(|name| drop(headers.remove(name)));
+pub fn remove_where(headers: &mut HeaderMap, is_unwanted: impl Fn(&HeaderName) -> bool) {
+    if headers.keys().any(&is_unwanted) {
+        let unwanted: Vec<_> = headers.keys().filter(|name| is_unwanted(name)).cloned().collect();
+        unwanted.iter().for_each(|name| drop(headers.remove(name)));
     }
 }
 
@@ -114,11 +115,13 @@ pub fn upgrades_to_websocket(headers: &HeaderMap) -> bool {
         && lists(CONNECTION, b"upgrade")
 }
 
+/// Puts back the hop-by-hop headers that open a WebSocket.
 pub fn add_websocket_upgrade(headers: &mut HeaderMap) {
     headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
     headers.insert(UPGRADE, HeaderValue::from_static("websocket"));
 }
 
+/// Whether a request's content type is gRPC's.
 pub fn is_grpc(headers: &HeaderMap) -> bool {
     find(headers, &CONTENT_TYPE)
         .is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"))

@@ -1,4 +1,4 @@
-//! Helpers for HTTP messages.
+//! Helpers for HTTP messages: headers, and a request's body.
 
 mod body;
 pub mod headers;

@@ -17,6 +17,7 @@ thread_local! {
     static COALESCED: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
 }
 
+/// Copies vectored writes of up to 8 KiB into one buffer.
 pub struct CoalescedTcp(pub TcpStream);
 
 impl AsyncRead for CoalescedTcp {

@@ -1,6 +1,6 @@
 //! Holds small writes back until a connection has nothing more to say.
 //!
-//! HTTP/2 flushes after every answer. Answers that are ready together then share one TLS record
+//! HTTP/2 flushes after every response. Responses that are ready together then share one TLS record
 //! and one system call.
 
 use std::cell::RefCell;

@@ -1,7 +1,7 @@
-//! A stream to an upstream whose answer is still read after writing to it has failed.
+//! A stream to an upstream whose response is still read after writing to it has failed.
 //!
-//! An upstream that refuses an upload answers and closes. The next write then fails, and hyper
-//! would give up with the answer waiting in the socket.
+//! An upstream that refuses an upload responds and closes. The next write then fails, and hyper
+//! would give up with the response waiting in the socket.
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::pin::Pin;
@@ -9,27 +9,33 @@ use std::task::{Context, Poll, ready};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
+/// Any byte stream: TCP, TLS or a Unix socket.
 pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
 
 impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
 
+/// Ignores failed writes until all that the upstream sent has been read.
 pub struct EarlyResponseIo {
     stream: Box<dyn Stream>,
     /// The first write's failure, which the kernel tells only once.
     failure: Option<ErrorKind>,
-    is_read_out: bool,
+    has_ended: bool,
 }
 
 impl EarlyResponseIo {
     pub fn new(stream: Box<dyn Stream>) -> Self {
-        Self { stream, failure: None, is_read_out: false }
+        Self { stream, failure: None, has_ended: false }
     }
 
     /// Takes a failure for `success` while there may be more to read.
     #[inline]
-    fn forgive<T>(&mut self, result: io::Result<T>, success: impl FnOnce() -> T) -> io::Result<T> {
+    fn ignore_closed<T>(
+        &mut self,
+        result: io::Result<T>,
+        success: impl FnOnce() -> T,
+    ) -> io::Result<T> {
         result.or_else(|error| match error.kind() {
-            kind @ (ErrorKind::BrokenPipe | ErrorKind::ConnectionReset) if !self.is_read_out => {
+            kind @ (ErrorKind::BrokenPipe | ErrorKind::ConnectionReset) if !self.has_ended => {
                 self.failure.get_or_insert(kind);
                 Ok(success())
             }
@@ -46,9 +52,9 @@ impl AsyncRead for EarlyResponseIo {
     ) -> Poll<io::Result<()>> {
         let room = buffer.remaining();
         let read = ready!(Pin::new(&mut self.stream).poll_read(cx, buffer));
-        self.is_read_out = buffer.remaining() == room;
-        // An answer that a reset cut short must not seem to have ended.
-        if self.is_read_out && self.failure == Some(ErrorKind::ConnectionReset) {
+        self.has_ended = buffer.remaining() == room;
+        // A response that a reset cut short must not seem to have ended.
+        if self.has_ended && self.failure == Some(ErrorKind::ConnectionReset) {
             return Poll::Ready(Err(ErrorKind::ConnectionReset.into()));
         }
         Poll::Ready(read)
@@ -70,7 +76,7 @@ impl AsyncWrite for EarlyResponseIo {
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let written = ready!(Pin::new(&mut self.stream).poll_write_vectored(cx, slices));
-        Poll::Ready(self.forgive(written, || slices.iter().map(|slice| slice.len()).sum()))
+        Poll::Ready(self.ignore_closed(written, || slices.iter().map(|slice| slice.len()).sum()))
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -79,7 +85,7 @@ impl AsyncWrite for EarlyResponseIo {
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let flushed = ready!(Pin::new(&mut self.stream).poll_flush(cx));
-        Poll::Ready(self.forgive(flushed, || ()))
+        Poll::Ready(self.ignore_closed(flushed, || ()))
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

@@ -1,4 +1,6 @@
-//! Stream adapters and timers.
+//! Stream adapters and timers that both the client's and the upstream's side use.
+//!
+//! Each saves system calls or works around hyper. None knows about HTTP messages.
 
 mod coalesce;
 mod cork;

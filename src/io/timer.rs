@@ -7,13 +7,14 @@ use std::time::Duration;
 
 use tokio::time::{Instant, Sleep};
 
-const MAX_SPARE_TIMERS: usize = 1024;
+const MAX_FREE_TIMERS: usize = 1024;
 
 thread_local! {
     /// Moving a registered timer to a later time is one atomic write, so timers are reused.
-    static SPARE: RefCell<Vec<Pin<Box<Sleep>>>> = const { RefCell::new(Vec::new()) };
+    static FREE: RefCell<Vec<Pin<Box<Sleep>>>> = const { RefCell::new(Vec::new()) };
 }
 
+/// A deadline whose registration is made at its first poll, and reused afterwards.
 #[derive(Default)]
 pub struct Timer(Option<Pin<Box<Sleep>>>);
 
@@ -26,8 +27,8 @@ impl Timer {
 
     pub fn poll_until(&mut self, deadline: Instant, cx: &mut Context<'_>) -> Poll<()> {
         let sleep = self.0.get_or_insert_with(|| {
-            let spare = SPARE.with_borrow_mut(Vec::pop);
-            spare.unwrap_or_else(|| Box::pin(tokio::time::sleep_until(deadline)))
+            let free = FREE.with_borrow_mut(Vec::pop);
+            free.unwrap_or_else(|| Box::pin(tokio::time::sleep_until(deadline)))
         });
         if sleep.deadline() != deadline {
             sleep.as_mut().reset(deadline);
@@ -41,10 +42,10 @@ impl Drop for Timer {
     fn drop(&mut self) {
         let Some(sleep) = self.0.take() else { return };
         // The list is gone already when a thread ends.
-        let _ = SPARE.try_with(|spare| {
-            let mut spare = spare.borrow_mut();
-            if spare.len() < MAX_SPARE_TIMERS {
-                spare.push(sleep);
+        let _ = FREE.try_with(|free| {
+            let mut free = free.borrow_mut();
+            if free.len() < MAX_FREE_TIMERS {
+                free.push(sleep);
             }
         });
     }
@@ -62,7 +63,7 @@ impl IdleTimer {
         self.since = None;
     }
 
-    /// Counts the silence from `time`, if that is later than its start.
+    /// Counts the idle time from `time`, if that is later than its start.
     pub fn progress_at(&mut self, time: Instant) {
         self.since = self.since.map(|since| since.max(time));
     }

@@ -1,4 +1,4 @@
-//! The two bodies of an exchange. They pass frames on as they come and give up on silence.
+//! The two bodies of an exchange. They pass frames on as they come and time out when nothing moves.
 
 use std::any::Any;
 use std::cell::Cell;
@@ -21,7 +21,7 @@ use crate::io::IdleTimer;
 
 type Polled = Poll<Option<Result<Frame<Bytes>, ProxyError>>>;
 
-/// What the two directions of an exchange know of each other. Neither is silent while the other
+/// What the two directions of an exchange know of each other. Neither times out while the other
 /// moves, and an upstream is not to blame for waiting on the client.
 struct Duplex {
     last_progress: Cell<Instant>,
@@ -42,7 +42,7 @@ struct ActiveUpload {
     /// How many more bytes may come.
     allowance: u64,
     duplex: Rc<Duplex>,
-    silence: IdleTimer,
+    idle: IdleTimer,
     timeout: Duration,
 }
 
@@ -70,7 +70,7 @@ impl Upload {
             body,
             allowance,
             duplex,
-            silence: IdleTimer::default(),
+            idle: IdleTimer::default(),
             timeout,
         })))
     }
@@ -81,14 +81,15 @@ impl ActiveUpload {
         let polled = Pin::new(&mut self.body).poll_frame(cx);
         self.duplex.awaiting_client.set(polled.is_pending());
         let Poll::Ready(frame) = polled else {
-            self.silence.progress_at(self.duplex.last_progress.get());
-            ready!(self.silence.poll_exceeds(self.timeout, cx));
+            self.idle.progress_at(self.duplex.last_progress.get());
+            ready!(self.idle.poll_exceeds(self.timeout, cx));
             return Poll::Ready(Some(Err(ProxyError::ClientTimeout)));
         };
-        self.silence.progress();
+        self.idle.progress();
         self.duplex.last_progress.set(Instant::now());
         self.duplex.upload_is_whole.set(frame.is_none() || self.body.is_end_stream());
         Poll::Ready(frame.map(|frame| {
+            let frame = frame.inspect_err(|error| tracing::debug!("request body failed: {error}"));
             let mut frame = frame.map_err(|_| ProxyError::BadRequestBody)?;
             if let Some(trailers) = frame.trailers_mut() {
                 headers::remove_where(trailers, describes_client);
@@ -130,28 +131,28 @@ impl Body for Upload {
     }
 }
 
-/// How long to wait for an upstream, from sending a request to the end of its answer.
+/// How long to wait for an upstream, from sending a request to the end of its response.
 pub struct ResponseTimeout {
     duplex: Option<Rc<Duplex>>,
-    silence: IdleTimer,
+    idle: IdleTimer,
     timeout: Duration,
 }
 
 impl ResponseTimeout {
     pub fn new(upload: &Upload, timeout: Duration) -> Self {
         let duplex = upload.0.as_ref().map(|upload| upload.duplex.clone());
-        Self { duplex, silence: IdleTimer::default(), timeout }
+        Self { duplex, idle: IdleTimer::default(), timeout }
     }
 
     pub fn progress(&mut self) {
-        self.silence.progress();
+        self.idle.progress();
         if let Some(duplex) = &self.duplex {
             duplex.last_progress.set(Instant::now());
         }
     }
 
     pub fn renewed(&self) -> Self {
-        Self { duplex: self.duplex.clone(), silence: IdleTimer::default(), timeout: self.timeout }
+        Self { duplex: self.duplex.clone(), idle: IdleTimer::default(), timeout: self.timeout }
     }
 
     pub fn wait_for<Event: Future>(&mut self, event: Event) -> WithTimeout<'_, Event> {
@@ -173,13 +174,13 @@ impl ResponseTimeout {
     fn poll_expired(&mut self, cx: &mut Context<'_>) -> Poll<ProxyError> {
         if let Some(duplex) = &self.duplex {
             let excused = duplex.awaiting_client.get();
-            self.silence.progress_at(if excused {
+            self.idle.progress_at(if excused {
                 Instant::now()
             } else {
                 duplex.last_progress.get()
             });
         }
-        self.silence.poll_exceeds(self.timeout, cx).map(|()| ProxyError::UpstreamTimeout)
+        self.idle.poll_exceeds(self.timeout, cx).map(|()| ProxyError::UpstreamTimeout)
     }
 
     /// An upload that fails takes the upstream connection with it, through no fault of its own.
@@ -210,7 +211,7 @@ impl<Event: Future> Future for WithTimeout<'_, Event> {
     }
 }
 
-/// An answer's body on its way to the client. Its connection is pooled again when it ends.
+/// A response's body on its way to the client. Its connection is pooled again when it ends.
 pub struct Download {
     body: Incoming,
     held: Option<(Checkout, Option<Active>)>,
@@ -226,7 +227,7 @@ impl Download {
         Self { body, held: Some(held), timeout }
     }
 
-    /// How long the upstream may be silent.
+    /// How long the upstream may send nothing.
     pub fn timeout(&self) -> Duration {
         self.timeout.timeout
     }

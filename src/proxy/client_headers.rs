@@ -29,6 +29,7 @@ pub struct Hop<'a> {
     pub opens_websocket: bool,
 }
 
+/// Replaces or extends the headers that describe the client.
 pub fn set_forwarded_headers(headers: &mut HeaderMap, hop: &Hop) {
     remove_where(headers, |name| {
         if !name.as_str().starts_with('x') && name != FORWARDED && hop.address_header.is_none() {

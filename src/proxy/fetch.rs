@@ -24,7 +24,7 @@ pub async fn document(
 ) -> io::Result<Bytes> {
     let response = get(server, None, path, timeout).await?;
     if response.status() != http::StatusCode::OK {
-        return Err(io::Error::other(format!("the server answered {}", response.status())));
+        return Err(io::Error::other(format!("the server returned {}", response.status())));
     }
     let body = Limited::new(response.into_body(), max_bytes).collect();
     Ok(tokio::time::timeout(timeout, body).await?.map_err(io::Error::other)?.to_bytes())

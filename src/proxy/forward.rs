@@ -89,10 +89,10 @@ pub async fn forward(
         let mut error = match sent {
             Ok(Ok(response)) => return relay(response, opens_tunnel, (checkout, active), timeout),
             Ok(Err(error)) => error,
-            Err(silence) => {
-                upstream.failed(&silence);
+            Err(error) => {
+                upstream.failed(&error);
                 checkout.retire();
-                return Err(silence);
+                return Err(error);
             }
         };
         if let Some(error) = timeout.client_error() {

@@ -1,4 +1,7 @@
-//! Forwarding: upstream pools, bodies and header translation.
+//! Forwards an admitted request to an upstream, and streams the response back.
+//!
+//! `upstream` chooses where it goes, `client` holds the connections, and `forward` joins the two.
+//! Nothing here knows about rate limits.
 
 mod body;
 mod client;
@@ -15,16 +18,16 @@ pub use client_headers::{Hop, set_forwarded_headers};
 pub use forward::forward;
 pub use upstream::{BalancerSpec, HealthCheck, Scheme, Target, Upstream, UpstreamSpec, Upstreams};
 
-/// Why an exchange with an upstream ended badly, and whose fault it was.
+/// Why an exchange with an upstream ended badly.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ProxyError {
     #[error("no upstream could be reached")]
     Unreachable,
     #[error("the proxy has no room for another connection to the upstream")]
     Overloaded,
-    #[error("the upstream closed the connection or gave a malformed answer")]
+    #[error("the upstream closed the connection or gave a malformed response")]
     BadResponse,
-    #[error("the upstream did not answer in time")]
+    #[error("the upstream did not respond in time")]
     UpstreamTimeout,
     #[error("the request's body was cut short or malformed")]
     BadRequestBody,

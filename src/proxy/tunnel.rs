@@ -10,18 +10,18 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, split};
 use tokio::time::{Instant, sleep_until};
 
 const BUFFER: usize = 16 << 10;
-/// After one side has closed, how long the other may be silent.
-const CLOSING_SILENCE: Duration = Duration::from_secs(2);
+/// After one side has closed, how long the other may send nothing.
+const CLOSING_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Runs until both sides have closed, one has failed, or neither has moved for `silence`.
+/// Runs until both sides have closed, one has failed, or neither has moved for `idle_timeout`.
 /// `early` is what the client sent behind its request. Returns the bytes sent to the client.
 pub async fn relay(
     client: impl AsyncRead + AsyncWrite,
     early: &[u8],
     upstream: OnUpgrade,
-    silence: Duration,
+    idle_timeout: Duration,
 ) -> u64 {
-    let Ok(Ok(upstream)) = tokio::time::timeout(silence, upstream).await else { return 0 };
+    let Ok(Ok(upstream)) = tokio::time::timeout(idle_timeout, upstream).await else { return 0 };
     let (from_client, to_client) = split(client);
     let (from_upstream, to_upstream) = split(TokioIo::new(upstream));
     let last_moved = Cell::new(Instant::now());
@@ -29,16 +29,16 @@ pub async fn relay(
     let mut up =
         std::pin::pin!(copy(early.chain(from_client), to_upstream, &last_moved, &received));
     let mut down = std::pin::pin!(copy(from_upstream, to_client, &last_moved, &sent));
-    let silent_for = async |limit: Duration| {
+    let idle_for = async |limit: Duration| {
         while last_moved.get().elapsed() < limit {
             sleep_until(last_moved.get() + limit).await;
         }
     };
-    let closing = silent_for(silence.min(CLOSING_SILENCE));
+    let closing = idle_for(idle_timeout.min(CLOSING_TIMEOUT));
     tokio::select! {
         _ = &mut up => tokio::select! { _ = down => {}, () = closing => {} },
         _ = &mut down => tokio::select! { _ = up => {}, () = closing => {} },
-        () = silent_for(silence) => {}
+        () = idle_for(idle_timeout) => {}
     }
     sent.get()
 }

@@ -1,4 +1,6 @@
-//! The threads of the process.
+//! The threads of the process: the supervisor, the workers and the sweeper.
+//!
+//! It starts them, passes reloads to them and stops them. What a worker does is in `server`.
 
 mod housekeeping;
 mod supervisor;

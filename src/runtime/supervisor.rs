@@ -20,6 +20,7 @@ use crate::server::{access_log, detached_responses, listener};
 use crate::telemetry::STATS;
 use crate::telemetry::logs::STARTUP;
 
+/// A running proxy.
 pub struct Server {
     source: Source,
     /// Some settings are fixed at the start, whatever later reloads say.
@@ -183,14 +184,14 @@ impl Server {
         self.workers.drain();
         tracing::info!(connections = self.instance.open_connections(), "draining");
 
-        let patience = self.instance.generation.load().config.settings.timeouts.shutdown;
+        let grace = self.instance.generation.load().config.settings.timeouts.shutdown;
         let all_closed = async {
             while self.instance.open_connections() + detached_responses() > 0 {
                 sleep(Duration::from_millis(5)).await;
             }
         };
         tokio::select! {
-            _ = timeout(patience, all_closed) => {}
+            _ = timeout(grace, all_closed) => {}
             () = self.stop.recv() => {}
         }
         match self.instance.open_connections() {

@@ -10,7 +10,7 @@ use crate::instance::{Generation, Instance};
 use crate::server::{Inbox, Message, Worker};
 use crate::telemetry;
 
-/// The supervisor's hold on the workers.
+/// The supervisor's handle to the workers.
 pub struct Workers {
     inboxes: Arc<[Inbox]>,
     threads: Vec<JoinHandle<()>>,

@@ -1,4 +1,4 @@
-//! One line for each request, written when its answer has ended.
+//! One line for each request, written when its response has ended.
 
 use std::fs::OpenOptions;
 use std::io::{self, Write};
@@ -16,7 +16,7 @@ use crate::limiter::{Decision, DecisionLog};
 use crate::telemetry::Sink;
 use crate::time::clock;
 
-/// nginx's status for a client that left before its answer.
+/// nginx's status for a client that left before its response.
 const CLIENT_LEFT: u16 = 499;
 
 static SINK: OnceLock<Sink> = OnceLock::new();
@@ -24,6 +24,7 @@ static SINK: OnceLock<Sink> = OnceLock::new();
 /// A destination that is open, and not yet in use.
 pub struct Opened(Box<dyn Write + Send>);
 
+/// Opens the destination, which is the part of a reload that can fail.
 pub fn open(settings: Option<&AccessLog>) -> io::Result<Option<Opened>> {
     let Some(settings) = settings else { return Ok(None) };
     let Some(path) = &settings.path else { return Ok(Some(Opened(Box::new(io::stdout())))) };
@@ -35,6 +36,7 @@ pub fn open(settings: Option<&AccessLog>) -> io::Result<Option<Opened>> {
     }
 }
 
+/// Sends the lines that follow to `opened`, or nowhere.
 pub fn switch_to(opened: Option<Opened>) -> io::Result<()> {
     match (SINK.get(), opened) {
         (Some(sink), Some(Opened(destination))) => sink.redirect(destination),
@@ -45,10 +47,12 @@ pub fn switch_to(opened: Option<Opened>) -> io::Result<()> {
     Ok(())
 }
 
+/// Waits briefly for queued lines to be written.
 pub fn flush() {
     SINK.get().inspect(|sink| sink.flush());
 }
 
+/// One request's line, filled in as the request goes.
 pub struct Entry {
     format: LogFormat,
     started: Instant,

@@ -11,7 +11,7 @@ use hyper::server::conn::http1::Builder;
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 
-use super::conn::{ClientStream, Connection, TimeoutEvent};
+use super::conn::{ClientStream, CloseReason, Connection, TimeoutEvent};
 use super::handler::{Handler, MAX_HEAD, ResponseBody};
 use crate::io::{PrefixedIo, Timer};
 use crate::proxy::{MAX_BUFFER, tunnel};
@@ -19,62 +19,62 @@ use crate::proxy::{MAX_BUFFER, tunnel};
 /// A WebSocket that the upstream has accepted.
 pub struct Tunnel {
     pub upstream: OnUpgrade,
-    pub silence: Duration,
+    /// How long both sides may send nothing.
+    pub timeout: Duration,
     /// The request lasts for as long as this is held.
     pub response: ResponseBody,
 }
 
-enum Ending {
-    Done,
-    Malformed,
-    Broken,
-    Overdue,
-    Idle,
-}
-
 /// hyper holds 16 KiB of buffers, so a connection that has gone idle waits without it.
-pub async fn serve(mut stream: impl ClientStream, connection: &Rc<Connection>) {
-    let mut early = Bytes::new();
-    let (ending, unread) = loop {
-        let (ending, unread);
-        (stream, ending, unread) =
-            serve_connection(stream, std::mem::take(&mut early), connection).await;
-        if !matches!(ending, Ending::Idle) {
-            break (ending, unread);
+pub async fn serve(mut stream: impl ClientStream, connection: &Rc<Connection>) -> CloseReason {
+    let mut unread = Bytes::new();
+    let reason = loop {
+        let closed;
+        (stream, closed, unread) =
+            serve_until_idle(stream, std::mem::take(&mut unread), connection).await;
+        if let Some(reason) = closed {
+            break reason;
         }
-        // Half a pipelined head, and then silence. Blank lines between requests mean nothing.
+        // Half of a pipelined head has come. Blank lines between requests mean nothing.
         if !unread.trim_ascii().is_empty() {
-            early = unread;
             continue;
         }
-        drop(unread);
-        let woken = poll_fn(|cx| match connection.timeouts.should_close() {
+        unread = Bytes::new();
+        let readable = poll_fn(|cx| match connection.timeouts.should_close() {
             true => Poll::Ready(false),
             false => stream.socket().poll_readable(cx).map(|()| true),
         });
-        if connection.before_deadline(woken).await != Some(true) {
-            break (Ending::Overdue, Bytes::new());
+        if !matches!(connection.before_deadline(readable).await, Ok(true)) {
+            break connection.timeouts.expired();
         }
     };
-    let lingers = match (ending, connection.tunnel.take()) {
-        (Ending::Done, Some(tunnel)) => return Box::pin(relay(stream, unread, *tunnel)).await,
-        (Ending::Done, None) => !unread.is_empty() || connection.must_linger.get(),
-        (Ending::Malformed, _) => true,
-        (Ending::Overdue, _) if !connection.timeouts.is_write_blocked() => false,
-        _ => return stream.socket().reset_on_close(),
+    let lingers = match (&reason, connection.tunnel.take()) {
+        (CloseReason::Done, Some(mut tunnel)) => {
+            let relay = tunnel::relay(stream, &unread, tunnel.upstream, tunnel.timeout);
+            tunnel.response.count_sent(Box::pin(relay).await);
+            return reason;
+        }
+        (CloseReason::Done, None) => !unread.is_empty() || connection.must_linger.get(),
+        (CloseReason::Http(error), _) if error.is_parse() => true,
+        (CloseReason::HeaderTimeout | CloseReason::IdleTimeout, _) => false,
+        _ => {
+            stream.socket().reset_on_close();
+            return reason;
+        }
     };
     stream.finish().await;
     if lingers {
         Box::pin(stream.socket().linger()).await;
     }
+    reason
 }
 
-/// Gives the stream back, with what was read from it and not used.
-fn serve_connection<Stream: ClientStream>(
+/// Gives the stream back, with why it must close, if it must, and what was read and not used.
+fn serve_until_idle<Stream: ClientStream>(
     stream: Stream,
     early: Bytes,
     connection: &Rc<Connection>,
-) -> impl Future<Output = (Stream, Ending, Bytes)> {
+) -> impl Future<Output = (Stream, Option<CloseReason>, Bytes)> {
     let mut builder = Builder::new();
     builder.header_read_timeout(None).max_header_size(MAX_HEAD).max_buf_size(MAX_BUFFER);
     let mut held = Some(Box::new(builder.serve_connection(
@@ -84,7 +84,7 @@ fn serve_connection<Stream: ClientStream>(
     let (mut timer, mut closing) = (Timer::default(), false);
     poll_fn(move |cx| {
         let Some(http) = &mut held else { return Poll::Pending };
-        let ending = loop {
+        let closed = loop {
             if !closing && connection.timeouts.should_close() {
                 closing = true;
                 Pin::new(&mut **http).graceful_shutdown();
@@ -92,29 +92,20 @@ fn serve_connection<Stream: ClientStream>(
             match Pin::new(&mut **http).poll(cx) {
                 // After a request to upgrade, hyper says that it is done before it has flushed.
                 Poll::Ready(Ok(())) if !connection.timeouts.is_write_blocked() => {
-                    break Ending::Done;
+                    break Some(CloseReason::Done);
                 }
-                Poll::Ready(Err(error)) if error.is_parse() => break Ending::Malformed,
-                Poll::Ready(Err(_)) => break Ending::Broken,
+                Poll::Ready(Err(error)) => break Some(CloseReason::Http(error)),
                 _ if !closing && connection.timeouts.should_close() => {}
                 _ => match ready!(connection.poll_timeout(&mut timer, cx)) {
-                    TimeoutEvent::Overdue => break Ending::Overdue,
+                    TimeoutEvent::Expired => break Some(connection.timeouts.expired()),
                     TimeoutEvent::Idle if closing || connection.may_be_in_body.get() => {}
-                    TimeoutEvent::Idle => break Ending::Idle,
+                    TimeoutEvent::Idle => break None,
                 },
             }
         };
         let parts = held.take().map(|http| http.into_parts());
         parts.map_or(Poll::Pending, |parts| {
-            Poll::Ready((parts.io.into_inner().stream, ending, parts.read_buf))
+            Poll::Ready((parts.io.into_inner().stream, closed, parts.read_buf))
         })
     })
-}
-
-async fn relay(
-    stream: impl ClientStream,
-    early: Bytes,
-    Tunnel { upstream, silence, mut response }: Tunnel,
-) {
-    response.count_sent(tunnel::relay(stream, &early, upstream, silence).await);
 }

@@ -1,4 +1,7 @@
-//! Listeners, workers, signals, and the request handler.
+//! The client-facing side: listeners, connections, HTTP/1, HTTP/2 and the request handler.
+//!
+//! All of it runs on the worker threads. A connection goes from `listener` through `serve` to `http1`
+//! or `http2`, and each of its requests to `handler`.
 
 pub mod access_log;
 mod conn;

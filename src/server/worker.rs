@@ -20,9 +20,10 @@ use crate::proxy;
 /// Inboxes need no bound of their own: connections are counted, and the supervisor awaits replies.
 pub type Inbox = mpsc::UnboundedSender<Message>;
 
-/// In an `Rc`, so that a request's hold on it touches no counter that other threads write.
+/// In an `Rc`, so that cloning it for a request touches no counter that other threads write.
 pub type LocalGeneration = Rc<Arc<Generation>>;
 
+/// What the supervisor or the accepting worker asks of a worker.
 pub enum Message {
     Accept(Assignment),
     Serve(std::net::TcpStream, Accepted),
@@ -58,8 +59,8 @@ impl Worker {
         self.generation.borrow().config.settings.timeouts
     }
 
-    pub fn serve(self: &Rc<Self>, stream: TcpStream, arrival: Accepted) {
-        spawn_local(serve_connection(self.clone(), stream, arrival));
+    pub fn serve(self: &Rc<Self>, stream: TcpStream, accepted: Accepted) {
+        spawn_local(serve_connection(self.clone(), stream, accepted));
     }
 
     pub async fn run(self: Rc<Self>, mut inbox: mpsc::UnboundedReceiver<Message>) {
@@ -69,9 +70,9 @@ impl Worker {
                 Message::Accept(assignment) => {
                     drop(spawn_local(accept::run(self.clone(), assignment)))
                 }
-                Message::Serve(stream, arrival) => {
+                Message::Serve(stream, accepted) => {
                     if let Ok(stream) = TcpStream::from_std(stream) {
-                        self.serve(stream, arrival);
+                        self.serve(stream, accepted);
                     }
                 }
                 Message::Switch(generation, done) => {

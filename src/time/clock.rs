@@ -10,6 +10,7 @@ use super::{Moment, Time};
 static START: LazyLock<(Instant, u64)> = LazyLock::new(|| (Instant::now(), wall_clock()));
 static WALL_AHEAD_BY: AtomicI64 = AtomicI64::new(0);
 
+/// The time on both clocks.
 pub fn now() -> Moment {
     moment(Instant::now())
 }

@@ -35,19 +35,19 @@ impl Driver {
     }
 
     /// Between one task's read and another's write, every other connection takes its turn and
-    /// pushes the bytes out of the cache. So a large answer is read by the task that writes it.
+    /// pushes the bytes out of the cache. So a large response is read by the task that writes it.
     pub fn poll_here(&self, cx: &mut Context<'_>) {
         self.pause();
         let _ = self.poll(cx);
     }
 
-    /// Taking an answer's body wakes its connection for nothing, so one that has just been pooled is
+    /// Taking a response's body wakes its connection for nothing, so one that has just been pooled is
     /// left alone. If it is closed meanwhile, hyper sees that before it writes the next request.
     pub fn pause(&self) {
         self.is_paused.set(true);
     }
 
-    /// Ends a rest, and looks at whatever has happened during it.
+    /// Ends a pause, and looks at whatever has happened during it.
     pub fn resume(&self) {
         if self.is_paused.take() {
             self.own_task.borrow().wake_by_ref();

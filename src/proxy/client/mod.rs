@@ -1,4 +1,4 @@
-//! The HTTP client that talks to upstreams.
+//! The HTTP client that talks to upstreams: dialling, and the connection pool.
 
 mod descriptors;
 mod dial;

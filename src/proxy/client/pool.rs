@@ -66,7 +66,7 @@ pub struct Conn<Sender> {
     last_used: Cell<Instant>,
     /// For HTTP/2, as is the next.
     connection: Weak<RefCell<http2::Connection<TokioIo<EarlyResponseIo>, Upload, Spawner>>>,
-    /// When the first request since the last answer was sent.
+    /// When the first request since the last response was sent.
     pub awaiting_response_since: Cell<Option<Instant>>,
     /// For HTTP/1, as are the next two.
     pub saved_head: SavedHead,
@@ -158,7 +158,7 @@ impl Checkout {
         }
     }
 
-    /// Pools the connection after its answer has ended. If the upstream answered early, the rest
+    /// Pools the connection after its response has ended. If the upstream responded early, the rest
     /// of the upload goes on for as long as it moves.
     pub fn release(self, timeout: &ResponseTimeout) {
         let mut conn = match self {

@@ -21,12 +21,12 @@ pub struct HealthCheck {
 
 /// Ends when no configuration has the upstream any more.
 pub async fn keep_checking(upstream: Weak<Upstream>, check: HealthCheck) {
-    // One failure after a success is forgiven, so that a blip does not move traffic.
+    // One failure after a success is ignored, so that a blip does not move traffic.
     let mut passed_last = false;
     while let Some(upstream) = upstream.upgrade() {
         let result = probe(&upstream, &check).await;
-        let forgiven = std::mem::replace(&mut passed_last, result.is_ok()) && result.is_err();
-        if !forgiven && !result.as_ref().is_err_and(is_own_shortage) {
+        let is_ignored = std::mem::replace(&mut passed_last, result.is_ok()) && result.is_err();
+        if !is_ignored && !result.as_ref().is_err_and(is_own_shortage) {
             upstream.checked(result);
         }
         drop(upstream);
@@ -41,5 +41,5 @@ async fn probe(upstream: &Upstream, check: &HealthCheck) -> io::Result<()> {
     if status.is_success() || status.is_redirection() {
         return Ok(());
     }
-    Err(io::Error::other(format!("it answered {status}")))
+    Err(io::Error::other(format!("it returned {status}")))
 }

@@ -78,7 +78,7 @@ impl Upstream {
         self.down_until.load(Relaxed) == 0 && self.passes_checks.load(Relaxed)
     }
 
-    /// True for one caller each time that a rest is over, so that only it risks the wait.
+    /// True for one caller each time that its down time is over, so that only it risks the wait.
     pub(super) fn claim_trial(&self) -> bool {
         let until = self.down_until.load(Relaxed);
         if until == 0 || !self.passes_checks.load(Relaxed) {
@@ -102,7 +102,7 @@ impl Upstream {
         self.addresses.load_full()
     }
 
-    /// Puts an address that worked first, so that a silent one delays only one connection.
+    /// Puts an address that worked first, so that a dead one delays only one connection.
     pub(super) fn prefer(&self, address: SocketAddr) {
         if self.addresses.load().first() != Some(&address) {
             self.addresses.rcu(|addresses| with_first(addresses.to_vec(), Some(&address)));
@@ -136,9 +136,11 @@ impl Upstream {
 
     pub(super) fn failed(&self, cause: &dyn std::error::Error) {
         self.errors.increment();
+        let detail = cause.source().map(|source| format!(": {source}")).unwrap_or_default();
         if self.log_throttle.allows() {
-            let detail = cause.source().map(|source| format!(": {source}")).unwrap_or_default();
             tracing::warn!(upstream = %self.spec.target, "upstream failed: {cause}{detail}");
+        } else {
+            tracing::debug!(upstream = %self.spec.target, "upstream failed: {cause}{detail}");
         }
     }
 }

@@ -9,6 +9,7 @@ use http::uri::Authority;
 /// What fits in a socket address on every Unix.
 const MAX_SOCKET_PATH: usize = 103;
 
+/// An upstream's scheme, host and port.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Target {
     pub scheme: Scheme,
@@ -17,6 +18,7 @@ pub struct Target {
     port: u16,
 }
 
+/// How to connect to an upstream.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Scheme {
     Http,

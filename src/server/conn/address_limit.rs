@@ -12,9 +12,9 @@ use crate::telemetry::STATS;
 static OPEN: LazyLock<DashMap<IpAddr, usize>> = LazyLock::new(DashMap::new);
 
 /// One connection's place in its address's count, if it is counted.
-pub struct AddressSlot(Option<IpAddr>);
+pub struct AddressGuard(Option<IpAddr>);
 
-impl AddressSlot {
+impl AddressGuard {
     /// `None` if the address has all the connections that it may.
     pub fn take(peer: IpAddr, settings: &Settings) -> Option<Self> {
         let Some(most) = settings.max_connections_per_address.filter(|_| !settings.trusts(peer))
@@ -35,7 +35,7 @@ impl AddressSlot {
     }
 }
 
-impl Drop for AddressSlot {
+impl Drop for AddressGuard {
     fn drop(&mut self) {
         let Some(address) = self.0 else { return };
         OPEN.remove_if_mut(&address, |_, count| {

@@ -1,6 +1,9 @@
-//! One client's connection: what is known of it, and the steps from its first byte to HTTP.
+//! One client's connection: its peer, its socket and its timeouts.
+//!
+//! A connection never leaves its worker's thread, so its state needs no lock.
 
 mod address_limit;
+mod close_reason;
 mod proxy_protocol;
 mod socket;
 mod timeouts;
@@ -18,11 +21,13 @@ use super::Worker;
 use super::http1::Tunnel;
 use crate::io::Timer;
 use crate::tls::Handshake;
-use address_limit::AddressSlot;
+use address_limit::AddressGuard;
+pub use close_reason::CloseReason;
 pub use socket::{ClientStream, LINGER_BYTES, LINGER_TIME, Socket};
 use timeouts::ConnTimeouts;
 pub use timeouts::TimeoutEvent;
 
+/// What a connection and its requests share.
 pub struct Connection {
     pub worker: Rc<Worker>,
     pub local: SocketAddr,
@@ -35,15 +40,16 @@ pub struct Connection {
     pub must_linger: Cell<bool>,
     /// Some of a request's body may be yet to come, and only hyper knows how much.
     pub may_be_in_body: Cell<bool>,
-    /// What follows an answer of 101.
+    /// What follows a response of 101.
     pub tunnel: Cell<Option<Box<Tunnel>>>,
-    slot: usize,
+    /// In the worker's list.
+    index: usize,
 }
 
 impl Connection {
     pub fn new(worker: Rc<Worker>, peer: IpAddr, local: SocketAddr) -> Rc<Self> {
         Rc::new_cyclic(|this| Self {
-            slot: worker.connections.borrow_mut().insert(this.clone()),
+            index: worker.connections.borrow_mut().insert(this.clone()),
             timeouts: ConnTimeouts::new(worker.draining.get()),
             worker: worker.clone(),
             local,
@@ -73,23 +79,28 @@ impl Connection {
         self.timeouts.poll_timeout(|| self.worker.timeouts(), timer, cx)
     }
 
-    pub fn poll_overdue(&self, timer: &mut Timer, cx: &mut Context<'_>) -> Poll<()> {
+    pub fn poll_expired(&self, timer: &mut Timer, cx: &mut Context<'_>) -> Poll<()> {
         while let TimeoutEvent::Idle = ready!(self.poll_timeout(timer, cx)) {}
         Poll::Ready(())
     }
 
-    /// `None` if the client takes too long.
-    pub async fn before_deadline<T>(&self, step: impl Future<Output = T>) -> Option<T> {
+    /// Runs `step`, unless the client takes too long.
+    pub async fn before_deadline<T>(
+        &self,
+        step: impl Future<Output = T>,
+    ) -> Result<T, CloseReason> {
         let (mut step, mut timer) = (pin!(step), Timer::default());
         poll_fn(|cx| match step.as_mut().poll(cx) {
-            Poll::Ready(done) => Poll::Ready(Some(done)),
-            Poll::Pending => self.poll_overdue(&mut timer, cx).map(|()| None),
+            Poll::Ready(done) => Poll::Ready(Ok(done)),
+            Poll::Pending => {
+                self.poll_expired(&mut timer, cx).map(|()| Err(self.timeouts.expired()))
+            }
         })
         .await
     }
 
-    /// Learns who the peer is, and counts the connection against it. `None` turns it away.
-    pub async fn identify(&self, socket: &mut Socket) -> Option<AddressSlot> {
+    /// Learns who the peer is, and counts the connection against it.
+    pub async fn identify(&self, socket: &mut Socket) -> Result<AddressGuard, CloseReason> {
         let generation = self.worker.generation();
         let settings = &generation.config.settings;
         if settings.proxy_protocol_peers.contains(self.peer())
@@ -97,12 +108,12 @@ impl Connection {
         {
             self.peer.set(source.to_canonical());
         }
-        AddressSlot::take(self.peer(), settings)
+        AddressGuard::take(self.peer(), settings).ok_or(CloseReason::TooManyConnections)
     }
 }
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        self.worker.connections.borrow_mut().try_remove(self.slot);
+        self.worker.connections.borrow_mut().try_remove(self.index);
     }
 }

@@ -5,14 +5,14 @@ use std::net::IpAddr;
 use bytes::Buf;
 use ppp::{v1, v2};
 
-use super::Socket;
+use super::{CloseReason, Socket};
 use crate::telemetry::Throttle;
 
 const V1_PREFIX: &[u8] = b"PROXY ";
 const V1_MAX_LENGTH: usize = 107;
 
-/// The client's address, if the header names one. `None` if there is no valid header.
-pub async fn read(socket: &mut Socket) -> Option<Option<IpAddr>> {
+/// The client's address, if the header names one.
+pub async fn read(socket: &mut Socket) -> Result<Option<IpAddr>, CloseReason> {
     static LOG_THROTTLE: Throttle = Throttle::new();
     while !is_decided(&socket.peeked) {
         socket.peek_more().await?;
@@ -23,10 +23,10 @@ pub async fn read(socket: &mut Socket) -> Option<Option<IpAddr>> {
                 "a trusted proxy sent no valid PROXY header, so its connection was closed"
             );
         }
-        return None;
+        return Err(CloseReason::ProxyHeader);
     };
     socket.peeked.advance(length);
-    Some(source)
+    Ok(source)
 }
 
 /// Whether `bytes` hold a whole header, or can never become one.

@@ -17,10 +17,12 @@ use tokio_rustls::server::TlsStream;
 use super::Connection;
 use crate::io::CoalescedTcp;
 
+/// The most that is read and dropped, and for how long, so that a client gets its response.
 pub const LINGER_BYTES: usize = 64 << 20;
 pub const LINGER_TIME: Duration = Duration::from_secs(10);
-const LINGER_SILENCE: Duration = Duration::from_secs(2);
+const LINGER_IDLE_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// A client's TCP stream.
 pub struct Socket {
     stream: CoalescedTcp,
     /// Read to see what the client speaks, and yet to be handed on.
@@ -48,7 +50,7 @@ impl ClientStream for Box<TlsStream<Socket>> {
     }
 
     async fn finish(&mut self) {
-        let _ = Box::pin(timeout(LINGER_SILENCE, self.shutdown())).await;
+        let _ = Box::pin(timeout(LINGER_IDLE_TIMEOUT, self.shutdown())).await;
     }
 }
 
@@ -57,14 +59,15 @@ impl Socket {
         Self { stream: CoalescedTcp(stream), peeked: BytesMut::new(), connection }
     }
 
-    /// Adds to `peeked`. `None` if the client has gone. No buffer is held until bytes arrive.
-    pub async fn peek_more(&mut self) -> Option<()> {
+    /// Adds to `peeked`. No buffer is held until bytes arrive.
+    pub async fn peek_more(&mut self) -> io::Result<()> {
         poll_fn(|cx| {
             let mut space = [MaybeUninit::uninit(); 4096];
             let mut buffer = ReadBuf::uninit(&mut space);
-            let read = ready!(Pin::new(&mut self.stream).poll_read(cx, &mut buffer));
+            ready!(Pin::new(&mut self.stream).poll_read(cx, &mut buffer))?;
             self.peeked.extend_from_slice(buffer.filled());
-            Poll::Ready(read.ok().filter(|()| !buffer.filled().is_empty()))
+            let has_ended = buffer.filled().is_empty();
+            Poll::Ready(if has_ended { Err(io::ErrorKind::UnexpectedEof.into()) } else { Ok(()) })
         })
         .await
     }
@@ -74,18 +77,18 @@ impl Socket {
         self.stream.0.poll_read_ready(cx).map(drop)
     }
 
-    /// Closing with unread bytes sends a reset, which can destroy an answer that the client has
+    /// Closing with unread bytes sends a reset, which can destroy a response that the client has
     /// yet to read. So say that we are done, and discard what still comes, within bounds.
     pub async fn linger(&mut self) {
-        self.linger_for(LINGER_TIME, LINGER_SILENCE).await;
+        self.linger_for(LINGER_TIME, LINGER_IDLE_TIMEOUT).await;
     }
 
-    pub async fn linger_for(&mut self, longest: Duration, silence: Duration) {
+    pub async fn linger_for(&mut self, longest: Duration, idle_timeout: Duration) {
         let discard = async {
             let _ = self.stream.shutdown().await;
             let (mut buffer, mut discarded) = (vec![0; 32 << 10], 0);
             while discarded < LINGER_BYTES {
-                let read = timeout(silence, self.stream.read(&mut buffer)).await.ok()?;
+                let read = timeout(idle_timeout, self.stream.read(&mut buffer)).await.ok()?;
                 discarded += read.ok().filter(|count| *count > 0)?;
             }
             Some(())
@@ -93,12 +96,12 @@ impl Socket {
         let _ = timeout(longest, discard).await;
     }
 
-    /// Makes closing send a reset, so that an answer cut short cannot look complete.
+    /// Makes closing send a reset, so that a response cut short cannot look complete.
     pub fn reset_on_close(&self) {
         let _ = socket2::SockRef::from(&self.stream.0).set_linger(Some(Duration::ZERO));
     }
 
-    fn noting<T>(&self, written: Poll<T>) -> Poll<T> {
+    fn note_write<T>(&self, written: Poll<T>) -> Poll<T> {
         self.connection.timeouts.note_write(written.is_pending());
         written
     }
@@ -141,7 +144,7 @@ impl AsyncWrite for Socket {
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
         let written = Pin::new(&mut self.stream).poll_write(cx, bytes);
-        self.noting(written)
+        self.note_write(written)
     }
 
     fn poll_write_vectored(
@@ -150,7 +153,7 @@ impl AsyncWrite for Socket {
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let written = Pin::new(&mut self.stream).poll_write_vectored(cx, slices);
-        self.noting(written)
+        self.note_write(written)
     }
 
     fn is_write_vectored(&self) -> bool {

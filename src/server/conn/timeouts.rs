@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+use super::CloseReason;
 use crate::config::Timeouts;
 use crate::io::Timer;
 
@@ -15,18 +16,20 @@ const FIRST_REQUEST_GRACE: Duration = Duration::from_secs(1);
 /// A busy connection's timer is left alone, and only looked at this often.
 const IDLE_CHECK: Duration = Duration::from_millis(300);
 
+/// What a connection's timer has found.
 pub enum TimeoutEvent {
-    /// A whole glance has passed with no request. This is said once.
+    /// No request came between two idle checks. This is reported once.
     Idle,
     /// The client has taken too long over whatever it is that we wait for.
-    Overdue,
+    Expired,
 }
 
+/// Tracks what a connection is waiting for, which decides the timeout that applies.
 pub struct ConnTimeouts {
-    /// Whether the timer is set for a glance, and whether a request has ended since it was.
+    /// Whether the timer is set for an idle check, and whether a request has ended since it was.
     is_checking_idle: Cell<bool>,
     was_active: Cell<bool>,
-    /// Requests from their head to the end of their answer, and their bodies while they come.
+    /// Requests from their head to the end of their response, and their bodies while they come.
     in_flight: Cell<u32>,
     wait: Cell<Wait>,
     /// Since when the client has taken none of what we have to send.
@@ -44,7 +47,7 @@ pub struct ConnTimeouts {
 enum Wait {
     FirstHead(Instant),
     Head(Instant),
-    /// `None` until a glance finds it idle, so that a request costs no reading of the clock.
+    /// `None` until an idle check finds it idle, so that a request costs no reading of the clock.
     NextRequest(Option<Instant>),
 }
 
@@ -150,7 +153,16 @@ impl ConnTimeouts {
             (_, Wait::FirstHead(since) | Wait::Head(since)) => since + timeouts().header,
         };
         self.is_checking_idle.set(false);
-        timer.poll_until(deadline, cx).map(|()| TimeoutEvent::Overdue)
+        timer.poll_until(deadline, cx).map(|()| TimeoutEvent::Expired)
+    }
+
+    /// Which timeout has passed, after [`TimeoutEvent::Expired`].
+    pub fn expired(&self) -> CloseReason {
+        match self.wait.get() {
+            _ if self.is_write_blocked() => CloseReason::WriteTimeout,
+            Wait::NextRequest(_) => CloseReason::IdleTimeout,
+            Wait::FirstHead(_) | Wait::Head(_) => CloseReason::HeaderTimeout,
+        }
     }
 
     fn check_idle(

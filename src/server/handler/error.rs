@@ -8,6 +8,7 @@ use serde_json::json;
 use crate::proxy::ProxyError;
 use crate::request::BadRequest;
 
+/// Why a request gets an error from us, other than a refusal.
 #[derive(Debug, thiserror::Error)]
 pub enum RequestError {
     #[error(transparent)]

@@ -1,4 +1,4 @@
-//! What lasts from a request's head to the end of its answer, however that comes.
+//! What lasts from a request's head to the end of its response, however that comes.
 
 use std::rc::Rc;
 use std::time::Instant;
@@ -12,6 +12,7 @@ use crate::server::access_log::Entry;
 use crate::server::conn::Connection;
 use crate::time::{Micros, clock};
 
+/// Dropping it settles the request and writes its line in the access log.
 pub struct Exchange {
     pub connection: Rc<Connection>,
     pub started: Instant,
@@ -57,7 +58,7 @@ impl Drop for Exchange {
     }
 }
 
-/// Keeps a connection busy while a request's body comes, which can be for longer than its answer.
+/// Keeps a connection busy while a request's body comes, which can be for longer than its response.
 pub struct BodyInFlight(Rc<Connection>);
 
 impl BodyInFlight {

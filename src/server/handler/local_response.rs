@@ -1,4 +1,4 @@
-//! The proxy's own answers, and what becomes of a body that nobody will read.
+//! The proxy's own responses, and what becomes of a body that nobody will read.
 
 use std::rc::Rc;
 
@@ -18,7 +18,7 @@ use crate::server::conn::{Connection, LINGER_BYTES, LINGER_TIME};
 /// An unwanted body up to this size is read and dropped, which saves the connection.
 const MAX_DRAINED_BODY: u64 = 64 << 10;
 
-/// The answer of a `respond` directive.
+/// The response of a `respond` directive.
 pub fn fixed(status: StatusCode, body: &Bytes) -> Response<Bytes> {
     let mut response = Response::new(body.clone());
     *response.status_mut() = status;
@@ -30,7 +30,7 @@ pub fn fixed(status: StatusCode, body: &Bytes) -> Response<Bytes> {
     response
 }
 
-/// hyper's HTTP/2 server would send the body even in answer to HEAD.
+/// hyper's HTTP/2 server would send the body even in response to HEAD.
 pub fn content(mut response: Response<Bytes>, is_head: bool) -> Response<Content> {
     if is_head && !response.body().is_empty() {
         let length = std::mem::take(response.body_mut()).len();
@@ -85,7 +85,7 @@ pub enum UnreadBody {
     Plain,
     /// The client waits for a 100, which reading would send.
     SendsContinue,
-    /// An unread HTTP/2 body resets its stream, and some clients then drop the answer too.
+    /// An unread HTTP/2 body resets its stream, and some clients then drop the response too.
     AvoidsReset,
 }
 

@@ -1,4 +1,4 @@
-//! Forwards a request whose cost is in its answer. Hanging up does not make the answer free.
+//! Forwards a request whose cost is in its response. Hanging up does not make the response free.
 
 use std::pin::Pin;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -25,11 +25,12 @@ const MAX_DETACHED_BYTES: usize = 64 << 20;
 
 static DETACHED: AtomicUsize = AtomicUsize::new(0);
 
-/// How many answers are being read with no client to send them to.
+/// How many responses are being read with no client to send them to.
 pub fn detached_responses() -> usize {
     DETACHED.load(Relaxed)
 }
 
+/// Like [`proxy::forward`], and reads the cost from the response even if the client leaves.
 pub async fn forward(
     generation: LocalGeneration,
     balancer: usize,
@@ -86,7 +87,7 @@ impl<Task: Future> Drop for DetachOnDrop<Task> {
     }
 }
 
-/// An answer's body that is shown to the rules as it passes.
+/// A response's body that is shown to the rules as it passes.
 pub struct Metered(Option<Box<Meter>>);
 
 struct Meter {

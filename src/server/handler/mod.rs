@@ -1,4 +1,7 @@
-//! The path of a request: facts, matching rules, admit or refuse, forward, settle.
+//! The path of a request: describe, decide, forward, settle.
+//!
+//! `admission` does the first two. The permit that it gives travels with the response's body or
+//! tunnel, and settles the request's charges when it is dropped.
 
 mod admission;
 mod error;
@@ -33,11 +36,13 @@ pub use metering::detached_responses;
 use response_body::Content;
 pub use response_body::ResponseBody;
 
+/// The largest request head, in bytes.
 pub const MAX_HEAD: usize = 64 << 10;
 
+/// The hyper service of one connection.
 pub struct Handler(pub Rc<Connection>);
 
-/// An answer that needs no wait, as in a flood, needs no allocation either.
+/// A response that needs no wait, as in a flood, needs no allocation either.
 #[allow(clippy::large_enum_variant)]
 pub enum ResponseFuture {
     Now(Option<Response<ResponseBody>>),
@@ -144,7 +149,7 @@ fn forward(
     })
 }
 
-/// Hands the exchange to whatever ends it: the answer's body, or the tunnel that follows a 101.
+/// Hands the exchange to whatever ends it: the response's body, or the tunnel that follows a 101.
 #[inline]
 fn send(
     mut response: Response<Content>,
@@ -164,11 +169,11 @@ fn send(
     else {
         return response.map(|content| ResponseBody::new(content, exchange));
     };
-    let (silence, upstream) = (download.timeout(), hyper::upgrade::on(&mut response));
+    let (timeout, upstream) = (download.timeout(), hyper::upgrade::on(&mut response));
     let connection = exchange.connection.clone();
     response.map(|content| {
         let response = ResponseBody::new(content, exchange);
-        connection.tunnel.set(Some(Box::new(Tunnel { upstream, silence, response })));
+        connection.tunnel.set(Some(Box::new(Tunnel { upstream, timeout, response })));
         ResponseBody::new(Content::Fixed(Bytes::new()), Exchange::begin(&connection))
     })
 }

@@ -1,4 +1,4 @@
-//! An answer's body, and what lasts exactly as long as it does.
+//! A response's body, and what lasts exactly as long as it does.
 
 use std::pin::Pin;
 use std::task::{Context, Poll};
@@ -10,6 +10,7 @@ use super::exchange::Exchange;
 use super::metering::Metered;
 use crate::proxy::{Download, ProxyError};
 
+/// Where a response's bytes come from.
 pub enum Content {
     Fixed(Bytes),
     Upstream(Download),
@@ -26,6 +27,7 @@ impl Content {
     }
 }
 
+/// The body that hyper sends. It keeps the exchange alive until it ends.
 pub struct ResponseBody {
     content: Content,
     exchange: Exchange,

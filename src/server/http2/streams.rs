@@ -1,4 +1,4 @@
-//! The streams of one HTTP/2 connection: their tasks, and their answers on the way out.
+//! The streams of one HTTP/2 connection: their tasks, and their responses on the way out.
 
 use std::cell::Cell;
 use std::convert::Infallible;
@@ -24,13 +24,14 @@ const MAX_PIECE: usize = 16 << 10;
 /// What a slow client reads in a second.
 const SLOW_CLIENT_BYTES: u32 = 32 << 10;
 
+/// hyper's service and executor for one HTTP/2 connection.
 #[derive(Clone)]
 pub struct Streams(Rc<Shared>);
 
 struct Shared {
     handler: Handler,
-    /// Whether the answer that was polled last had something to send.
-    answer_was_ready: Cell<Option<bool>>,
+    /// Whether the response that was polled last had something to send.
+    body_was_ready: Cell<Option<bool>>,
     /// Each piece holds this until it is written, which can be long after its stream's task ends.
     unsent: Arc<()>,
     /// When a slow client will have read all that it has been sent.
@@ -42,7 +43,7 @@ impl Streams {
         let handler = Handler(connection.clone());
         Self(Rc::new(Shared {
             handler,
-            answer_was_ready: Cell::new(None),
+            body_was_ready: Cell::new(None),
             unsent: Arc::new(()),
             read_by: Cell::new(Instant::now()),
         }))
@@ -67,7 +68,7 @@ impl Shared {
     }
 }
 
-/// Runs each stream, and resets one whose client opens no window for its answer.
+/// Runs each stream, and resets one whose client opens no window for its response.
 impl<Stream: Future + 'static> hyper::rt::Executor<Stream> for Streams {
     fn execute(&self, stream: Stream) {
         let shared = self.0.clone();
@@ -75,12 +76,12 @@ impl<Stream: Future + 'static> hyper::rt::Executor<Stream> for Streams {
             let mut stream = pin!(stream);
             let (mut stall, mut awaits_window) = (IdleTimer::default(), false);
             poll_fn(|cx| {
-                shared.answer_was_ready.set(None);
+                shared.body_was_ready.set(None);
                 if stream.as_mut().poll(cx).is_ready() {
                     return Poll::Ready(());
                 }
-                // hyper polls an answer again as soon as it has been able to send the last piece.
-                if let Some(was_ready) = shared.answer_was_ready.get() {
+                // hyper polls a response again as soon as it has been able to send the last piece.
+                if let Some(was_ready) = shared.body_was_ready.get() {
                     awaits_window = was_ready;
                     stall.progress();
                 }
@@ -116,6 +117,7 @@ impl Future for StreamResponseFuture {
     }
 }
 
+/// A response body, cut into small frames.
 pub struct Pieces {
     body: ResponseBody,
     rest: Bytes,
@@ -139,7 +141,7 @@ impl Body for Pieces {
             true => Pin::new(&mut self.body).poll_frame(cx),
             false => Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut self.rest))))),
         };
-        self.shared.answer_was_ready.set(Some(polled.is_ready()));
+        self.shared.body_was_ready.set(Some(polled.is_ready()));
         polled.map_ok(|frame| {
             frame.map_data(|mut bytes| {
                 self.rest = bytes.split_off(bytes.len().min(MAX_PIECE));

@@ -1,4 +1,4 @@
-//! Accepts connections on the first worker, and deals them to whichever has the fewest.
+//! Accepts connections on the first worker, and hands them to whichever has the fewest.
 
 use std::net::SocketAddr;
 use std::rc::Rc;
@@ -16,7 +16,7 @@ use crate::telemetry::Throttle;
 
 const BACK_OFF: Duration = Duration::from_millis(50);
 
-/// The supervisor's hold on one accepting socket.
+/// The supervisor's handle to one accepting socket.
 pub struct Acceptor(oneshot::Sender<oneshot::Sender<()>>);
 
 /// A socket for a worker to accept on.
@@ -57,6 +57,7 @@ impl Drop for Accepted {
     }
 }
 
+/// Accepts on one socket until the supervisor closes it.
 pub async fn run(worker: Rc<Worker>, Assignment { socket, address, mut stop }: Assignment) {
     let listener = match TcpListener::from_std(socket) {
         Ok(listener) => listener,
@@ -141,11 +142,11 @@ impl Dispatcher {
         let chosen = from_turn.min_by_key(|index| counts[*index].load(Relaxed)).unwrap_or(0);
         counts[chosen].fetch_add(1, Relaxed);
 
-        let arrival = Accepted { peer, local, instance, worker: chosen };
+        let accepted = Accepted { peer, local, instance, worker: chosen };
         if chosen == self.worker.index {
-            self.worker.serve(stream, arrival);
+            self.worker.serve(stream, accepted);
         } else if let Ok(stream) = stream.into_std() {
-            let _ = self.worker.inboxes[chosen].send(Message::Serve(stream, arrival));
+            let _ = self.worker.inboxes[chosen].send(Message::Serve(stream, accepted));
         }
     }
 }

@@ -16,6 +16,7 @@ use accept::Acceptor;
 const BACKLOG: i32 = 4096;
 
 #[derive(Default)]
+/// The sockets that are accepting connections.
 pub struct Listeners {
     accepting: Vec<Accepting>,
     /// Closed to make way for an overlapping socket, and to be opened again if the reload fails.
@@ -107,6 +108,7 @@ impl Listeners {
     }
 }
 
+/// Opens the admin listener's socket.
 pub fn bind_admin(address: SocketAddr) -> io::Result<tokio::net::TcpListener> {
     let fix = "move the admin listener with --admin ADDR:PORT";
     tokio::net::TcpListener::from_std(bind(address).map_err(|error| explain(&error, address, fix))?)
