@@ -4,57 +4,7 @@ use crate::config::reader::{Block, Directive};
 use crate::config::values::{Value, parse_network};
 use crate::config::variables::VariableScope;
 use crate::request::{Networks, Variable};
-use crate::rules::{Applicability, Conditions, Key, Line, Pattern, WhenMissing};
-
-const MAX_KEY_VARIABLES: usize = 16;
-
-pub fn key(block: &Block, variables: VariableScope) -> Key {
-    let default = Key::default();
-    let prefix = |usage, bits| block.value(usage).and_then(|value| value.number(0..=bits));
-    let choices = [
-        ("skip", WhenMissing::Skip),
-        ("reject", WhenMissing::Reject),
-        ("share", WhenMissing::Share),
-    ];
-    Key {
-        parts: block
-            .one("key")
-            .and_then(|key| parts(key.plain(), variables))
-            .unwrap_or(default.parts),
-        when_missing: block
-            .value("when_missing reject")
-            .and_then(|value| value.keyword(&choices))
-            .unwrap_or(default.when_missing),
-        ignore_case: block.flag("ignore_case"),
-        ipv4_prefix: prefix("ipv4_prefix 24", 32).unwrap_or(default.ipv4_prefix),
-        ipv6_prefix: prefix("ipv6_prefix 56", 128).unwrap_or(default.ipv6_prefix),
-    }
-}
-
-/// `or` binds tighter than joining: `A B or C` is A with the first of B and C.
-fn parts(directive: Directive, variables: VariableScope) -> Option<Vec<Vec<Variable>>> {
-    let values = directive.list("key remote_address");
-    let mut parts = Vec::<Vec<Variable>>::new();
-    for (index, value) in values.iter().enumerate() {
-        let follows_or = index > 0 && values[index - 1].is("or");
-        match (value.is("or"), parts.last_mut()) {
-            (true, _) if index == 0 || follows_or || index + 1 == values.len() => {
-                return value.error(
-                    "`or` stands between two variables",
-                    "write it like `key request.header.X-Api-Key or remote_address`",
-                );
-            }
-            (true, _) => {}
-            (false, Some(choices)) if follows_or => choices.push(variables.variable(*value)?),
-            (false, _) => parts.push(vec![variables.variable(*value)?]),
-        }
-        if parts.iter().flatten().count() > MAX_KEY_VARIABLES {
-            return directive
-                .error(format!("a key takes up to {MAX_KEY_VARIABLES} variables"), "use fewer");
-        }
-    }
-    Some(parts).filter(|parts| !parts.is_empty())
-}
+use crate::rules::{Applicability, Conditions, Line, Pattern};
 
 pub fn read(block: &Block, variables: VariableScope, in_host: bool) -> Applicability {
     let conditions =

@@ -1,6 +1,7 @@
 //! The `rate_limit` block.
 
 mod conditions;
+mod key;
 mod numbers;
 mod options;
 mod refusal;
@@ -35,7 +36,7 @@ pub fn read<'a>(
 ) -> Option<WrittenRule<'a>> {
     directive.bare_block(|block| {
         let name = block.value("name api").and_then(name);
-        let key = conditions::key(block, variables);
+        let key = key::read(block, variables);
         let applicability = conditions::read(block, variables, in_host);
         let algorithm = Algorithm::read(block);
         let numbers = Numbers::read(block, algorithm, true);
