@@ -1,0 +1,16 @@
+//! Chooses the cryptography behind every TLS client and server, so that the binary links only one.
+
+use std::sync::{Arc, LazyLock};
+
+use rustls::crypto::CryptoProvider;
+
+/// The one provider of cryptography in the binary.
+#[allow(
+    deprecated,
+    reason = "ring lacks post-quantum key exchange, but builds with a C compiler alone"
+)]
+pub fn crypto() -> Arc<CryptoProvider> {
+    static PROVIDER: LazyLock<Arc<CryptoProvider>> =
+        LazyLock::new(|| rustls::crypto::ring::default_provider().into());
+    PROVIDER.clone()
+}
