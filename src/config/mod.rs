@@ -2,6 +2,7 @@
 
 mod hints;
 mod host;
+mod pem;
 mod reader;
 mod rule;
 mod settings;

@@ -8,11 +8,13 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
+use http::header::CONTENT_LENGTH;
 use http::{HeaderName, StatusCode};
 use ipnet::IpNet;
 
 use super::reader::{Context, closest};
 use super::syntax::{Word, decode, read_regular_file};
+use crate::http::headers::is_hop_by_hop;
 use crate::limit::{MAX_COUNT, Rate, greatest_common_divisor};
 use crate::time::{Micros, SECOND};
 
@@ -296,4 +298,15 @@ pub fn parse_duration(text: &str) -> Option<Micros> {
         rest = after;
     }
     Some(Micros(total))
+}
+
+pub fn settable_header(value: Value, name: &str) -> Option<HeaderName> {
+    let name = value.header_name(name)?;
+    if name == CONTENT_LENGTH || is_hop_by_hop(&name) {
+        return value.error(
+            "this header frames messages or belongs to one connection",
+            "remove the line; the proxy sees to it",
+        );
+    }
+    Some(name)
 }

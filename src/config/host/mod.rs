@@ -1,8 +1,8 @@
 //! The top of a file, its hosts and their locations, compiled into the rule tree.
 
-pub mod proxy;
+mod proxy;
 mod selector;
-pub mod tls;
+mod tls;
 
 use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;

@@ -4,14 +4,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::HeaderName;
-use http::header::CONTENT_LENGTH;
 use http::uri::Authority;
 
-use super::tls;
+use crate::config::pem;
 use crate::config::reader::{Block, Directive};
-use crate::config::values::Value;
+use crate::config::values::{Value, settable_header};
 use crate::config::variables::VariableScope;
-use crate::http::headers;
 use crate::proxy::{BalancerSpec, HealthCheck, Scheme, Target, UpstreamSpec};
 use crate::request::Template;
 use crate::routing::{Action, Rewrites};
@@ -59,7 +57,7 @@ impl Balancers {
         let targets: Vec<_> = urls.into_iter().filter_map(target).collect();
         let any_https = targets.iter().any(|target| target.scheme == Scheme::Https);
         let trust = match block.value("ca ca.pem") {
-            Some(file) if any_https => trust_in(file),
+            Some(file) if any_https => pem::trust_in(file),
             Some(file) => file.error("`ca` is for https upstreams, and there is none", "remove it"),
             None if any_https => system_trust(block.owner),
             None => None,
@@ -92,11 +90,6 @@ fn system_trust(blamed: Directive) -> Option<Trust> {
     let fix = "install ca-certificates, or add `ca FILE`";
     let missing = |cause| blamed.error(format!("an upstream is https, but {cause}"), fix);
     blamed.system_trust().map_or_else(missing, Some)
-}
-
-pub fn trust_in(file: Value) -> Option<Trust> {
-    Trust::new(tls::certificates(file)?)
-        .map_or_else(|cause| file.error(cause, "name an authority's certificate"), Some)
 }
 
 fn target(url: Value) -> Option<Target> {
@@ -163,17 +156,6 @@ fn header_edit(
     }
     let [header, value] = directive.exactly(&format!("{name} X-Env prod"))?;
     Some((settable_header(header, header.text())?, Some(variables.header_template(value)?)))
-}
-
-pub fn settable_header(value: Value, name: &str) -> Option<HeaderName> {
-    let name = value.header_name(name)?;
-    if name == CONTENT_LENGTH || headers::is_hop_by_hop(&name) {
-        return value.error(
-            "this header frames messages or belongs to one connection",
-            "remove the line; the proxy sees to it",
-        );
-    }
-    Some(name)
 }
 
 fn fixed_answer(directive: Directive) -> Option<Action> {

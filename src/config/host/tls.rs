@@ -2,18 +2,15 @@
 
 use std::sync::Arc;
 
-use rustls::crypto::ring::{Ticketer, sign::any_supported_type};
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::crypto::ring::Ticketer;
 use rustls::server::WebPkiClientVerifier;
-use rustls::sign::{CertifiedKey, SigningKey, SingleCertAndKey};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{RootCertStore, ServerConfig};
 
+use crate::config::pem::{certificates, digest, private_key};
 use crate::config::reader::Directive;
 use crate::config::values::Value;
 use crate::tls::{ClientCa, HostTls, crypto, is_in_date};
-
-pub const MAX_PEM_BYTES: u64 = 4 << 20;
 
 pub fn read(directive: Directive) -> Option<HostTls> {
     let files = directive.exactly("tls fullchain.pem privkey.pem");
@@ -76,48 +73,4 @@ fn identity(directive: Directive, chain_file: Value, key_file: Value) -> Option<
             .warn("this certificate has expired or is not valid yet", "renew it, and send SIGHUP");
     }
     Some(CertifiedKey::new(chain, key))
-}
-
-/// At least one, and each of them readable.
-pub fn certificates(file: Value) -> Option<Vec<CertificateDer<'static>>> {
-    let fix = "name a PEM file with `-----BEGIN CERTIFICATE-----` in it";
-    let is_readable = |der: &CertificateDer| x509_parser::parse_x509_certificate(der).is_ok();
-    match CertificateDer::pem_slice_iter(&pem_text(file)?).collect::<Result<Vec<_>, _>>() {
-        Ok(all) if all.is_empty() => file.error("this file has no certificate", fix),
-        Ok(all) if all.iter().all(is_readable) => Some(all),
-        _ => file.error("a certificate in this file is damaged or cut short", fix),
-    }
-}
-
-fn private_key(file: Value) -> Option<Arc<dyn SigningKey>> {
-    let text = pem_text(file)?;
-    if String::from_utf8_lossy(&text).contains("ENCRYPTED") {
-        return file.error(
-            "this key is encrypted",
-            "write it out plainly with `openssl pkey -in KEY -out PLAIN`",
-        );
-    }
-    let Ok(key) = PrivateKeyDer::from_pem_slice(&text) else {
-        return file.error(
-            "this file has no private key, or a damaged one",
-            "name a PEM file in PKCS#1, SEC1 or PKCS#8 form",
-        );
-    };
-    let fix = "use RSA of 2048 to 4096 bits, P-256, P-384 or Ed25519";
-    any_supported_type(&key).ok().or_else(|| file.error("this kind of key is not supported", fix))
-}
-
-/// Without the indentation and stray spaces that pasting leaves.
-pub fn pem_text(file: Value) -> Option<Vec<u8>> {
-    let text = file.read_text_file(MAX_PEM_BYTES)?;
-    let lines = text.split(|byte| matches!(byte, b'\n' | b'\r')).map(<[u8]>::trim_ascii);
-    Some(lines.filter(|line| !line.is_empty()).flat_map(|line| [line, b"\n"].concat()).collect())
-}
-
-pub fn digest(certificates: &[CertificateDer]) -> [u8; 32] {
-    let mut hash = ring::digest::Context::new(&ring::digest::SHA256);
-    certificates.iter().for_each(|certificate| hash.update(certificate));
-    let mut digest = [0; 32];
-    digest.copy_from_slice(hash.finish().as_ref());
-    digest
 }

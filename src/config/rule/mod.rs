@@ -17,7 +17,6 @@ use crate::rules::{Applicability, Plans, Policy, describe};
 use crate::store::memory::Retention;
 use crate::time::{Micros, SECOND};
 use numbers::{Algorithm, Numbers};
-pub use refusal::header_style;
 
 const MAX_BUCKETS: u64 = 1_000_000_000;
 
@@ -45,7 +44,7 @@ pub fn read<'a>(
         let (cost, count_status, options) = options::read(block, algorithm, variables);
         let policy = Policy {
             refusal: refusal::refusal(block, variables),
-            headers: header_style(block).unwrap_or(settings.headers),
+            headers: settings::header_style(block).unwrap_or(settings.headers),
             reveal_keys: block.flag("reveal_keys"),
             keep_on_reload: settings::keep_on_reload(block).unwrap_or(settings.keep_on_reload),
             store: redis::chosen(block, &settings.stores),

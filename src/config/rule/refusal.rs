@@ -2,22 +2,11 @@
 
 use http::StatusCode;
 
-use crate::config::host::proxy::settable_header;
 use crate::config::reader::{Block, Directive};
+use crate::config::values::settable_header;
 use crate::config::variables::VariableScope;
 use crate::request::Escape;
-use crate::rules::{CustomBody, HeaderStyle, RefusalOptions};
-
-pub fn header_style(block: &Block) -> Option<HeaderStyle> {
-    let styles = [
-        ("x_ratelimit", (true, false)),
-        ("ietf", (false, true)),
-        ("both", (true, true)),
-        ("none", (false, false)),
-    ];
-    let (x_ratelimit, ietf) = block.value("headers both")?.keyword(&styles)?;
-    Some(HeaderStyle { x_ratelimit, ietf })
-}
+use crate::rules::{CustomBody, RefusalOptions};
 
 pub fn refusal(block: &Block, variables: VariableScope) -> RefusalOptions {
     let variables = VariableScope { in_refusal: true, ..variables };

@@ -13,7 +13,7 @@ use x509_parser::pem::Pem;
 use x509_parser::prelude::{FromDer, SubjectPublicKeyInfo};
 
 use super::key_file;
-use crate::config::host::{proxy, tls};
+use crate::config::pem;
 use crate::config::reader::{Block, Directive, closest};
 use crate::config::values::Value;
 use crate::config::variables::VariableScope;
@@ -127,7 +127,7 @@ fn jwt(block: &Block) -> Option<Jwt> {
                 )
             };
             (
-                KeySet::from_jwks(&file.read_text_file(tls::MAX_PEM_BYTES)?)
+                KeySet::from_jwks(&file.read_text_file(pem::MAX_PEM_BYTES)?)
                     .map_or_else(unfit, Some)?,
                 None,
             )
@@ -181,7 +181,7 @@ fn from_public_key(file: Value) -> Option<KeySet> {
             _ => None,
         }
     };
-    let text = tls::pem_text(file)?;
+    let text = pem::pem_text(file)?;
     let key = Pem::iter_from_buffer(&text).map_while(Result::ok).find_map(|pem| {
         match pem.label.as_str() {
             "PUBLIC KEY" => from_info(&SubjectPublicKeyInfo::from_der(&pem.contents).ok()?.1),
@@ -213,7 +213,7 @@ fn jwks_url(
     let (path, target) =
         parts.or_else(|| url.is_not("a URL", "write it like https://id.example/jwks.json"))?;
     let trust = match (ca, target.scheme == Scheme::Https) {
-        (Some(file), true) => Some(proxy::trust_in(file)?),
+        (Some(file), true) => Some(pem::trust_in(file)?),
         (Some(file), false) => return file.error("`ca` is for an https URL", "remove it"),
         (None, true) => Some(jwt.system_trust().map_or_else(
             |cause| url.error(cause, "install ca-certificates, or add `ca FILE`"),

@@ -9,7 +9,6 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::reader::{Block, Directive};
-use super::rule::header_style;
 use super::values::Value;
 use crate::request::{AddressHeader, Networks};
 use crate::rules::HeaderStyle;
@@ -197,4 +196,15 @@ fn timeouts(settings: &Block) -> Timeouts {
             shutdown: read("shutdown 30s", shutdown),
         }
     })
+}
+
+pub fn header_style(block: &Block) -> Option<HeaderStyle> {
+    let styles = [
+        ("x_ratelimit", (true, false)),
+        ("ietf", (false, true)),
+        ("both", (true, true)),
+        ("none", (false, false)),
+    ];
+    let (x_ratelimit, ietf) = block.value("headers both")?.keyword(&styles)?;
+    Some(HeaderStyle { x_ratelimit, ietf })
 }

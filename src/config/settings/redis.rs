@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::config::host::{proxy, tls};
+use crate::config::pem;
 use crate::config::reader::{Block, Directive, closest};
 use crate::config::values::Value;
 use crate::store::redis::{Login, Mode, OnFailure, RedisSpec, Tls, Url};
@@ -170,11 +170,11 @@ fn tls(directive: Directive, is_tls: bool, ca: Option<Value>) -> Option<Tls> {
         (false, Some(file)) => {
             return file.error("`ca` is for a rediss:// URL", "remove it, or use rediss://");
         }
-        (true, Some(file)) => proxy::trust_in(file)?,
+        (true, Some(file)) => pem::trust_in(file)?,
         (true, None) => directive.system_trust().map_or_else(
             |cause| directive.error(cause, "install ca-certificates, or add `ca FILE`"),
             Some,
         )?,
     };
-    Some(Tls { connector: trust.connector(&[]), digest: tls::digest(trust.authorities()) })
+    Some(Tls { connector: trust.connector(&[]), digest: pem::digest(trust.authorities()) })
 }
