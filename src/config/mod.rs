@@ -1,5 +1,6 @@
 //! Text in, checked types out.
 
+mod compile;
 mod hints;
 mod host;
 mod pem;
@@ -125,7 +126,7 @@ pub fn load_sealed(bytes: &[u8], env: syntax::Env) -> Result<Config, Report> {
 
 fn compile(document: syntax::Document, flags: &Flags) -> Result<Config, Report> {
     let context = Context::new(&document.sources, document.problems);
-    let config = document.complete.then(|| host::compile(&context, &document.nodes, flags));
+    let config = document.complete.then(|| compile::compile(&context, &document.nodes, flags));
     let report = context.into_report();
     match config {
         Some(config) if report.errors.is_empty() => {

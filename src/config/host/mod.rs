@@ -1,118 +1,42 @@
 //! The top of a file, its hosts and their locations, compiled into the rule tree.
 
+mod location;
 mod proxy;
 mod selector;
 mod tls;
 
 use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
-use std::sync::Arc;
 
-use super::reader::{Block, Context, Directive};
+use super::reader::{Block, Directive};
 use super::rule::WrittenRule;
-use super::settings::callers;
-use super::syntax::{Node, Span, Word};
 use super::values::Value;
 use super::variables::VariableScope;
-use super::{Config, Flags, Listener, Settings, hints, rule, settings};
-use crate::request::path;
-use crate::request::path::{Interpretation, Path};
+use super::{Flags, Listener, Settings, hints, rule};
 use crate::routing::{Host, Scope, Segment, Tree};
 use crate::rules::{RefusalTexts, Rule};
 use proxy::Balancers;
 use selector::Selector;
-pub use selector::overlap;
+pub use selector::{overlap, sockets_to_open};
 
-const MAX_RULES: usize = 100_000;
-const MAX_SEGMENTS: usize = 128;
-/// Inner locations and unnamed rules each hold a copy of the path.
-const MAX_PATH_BYTES: usize = 2048;
 /// The hosts of one name and port are searched by address, one by one.
 const MAX_ADDRESSES: usize = 4096;
 
-/// The result means something only if `context` holds no error afterwards.
-pub fn compile(context: &Context, nodes: &[Node], flags: &Flags) -> Config {
-    let directives = nodes.iter().map(|node| Directive::new(context, node));
-    let (blocks, hosts): (Vec<_>, Vec<_>) = directives.partition(|d| d.is("settings"));
-    for repeat in blocks.iter().skip(1) {
-        let fix = format!("move these into the block at {}", blocks[0].place());
-        repeat.error::<()>("the settings block is repeated", fix);
-    }
-    let name = Word { text: "settings".into(), span: Span::default(), from_env: Vec::new() };
-    let no_settings = Node { name, values: Vec::new(), block: None };
-    let block = blocks.first().copied().unwrap_or(Directive::new(context, &no_settings));
-    let (settings, callers, variables) = block.bare_block(|block| {
-        let (has_api_keys, has_jwt) = (block.one("api_keys").is_some(), block.one("jwt").is_some());
-        let variables = VariableScope { has_api_keys, has_jwt, ..VariableScope::default() };
-        (settings::read(block, flags.admin), callers::read(block), variables)
-    });
-
-    if hosts.is_empty() {
-        let fix = "add one, like `*:8080 { proxy http://127.0.0.1:3000 }`";
-        context.error(Span::default(), "the configuration has no host", fix);
-    }
-    let mut compiler = Compiler::new(&settings, flags, variables);
-    if count_rules(nodes) > MAX_RULES {
-        let message = format!("the configuration has more than {MAX_RULES} rules");
-        block.error::<()>(message, "key one rule by a variable, in place of a rule for each value");
-    } else {
-        hosts
-            .into_iter()
-            .take_while(|_| !context.has_given_up())
-            .for_each(|host| compiler.host(host));
-    }
-    let Compiler {
-        tree, balancers, listeners, ports, uses_listen_flag, uses_upstream_flag, ..
-    } = compiler;
-    if flags.upstream.is_some() && !uses_upstream_flag {
-        let message = "--upstream has no effect, since every host has a `proxy` or `respond`";
-        context.warn(Span::default(), message, "change those, or take them out");
-    }
-    if flags.listen.is_some() && !uses_listen_flag {
-        let message = "--listen has no effect, since every host names a port";
-        context.warn(Span::default(), message, "change the ports, or take them out");
-    }
-    callers::warn_of_misspelled_tiers(block, &callers, &tree);
-    let tls_ports = ports
-        .into_iter()
-        .filter(|(_, (_, is_tls))| *is_tls)
-        .map(|(port, (host, _))| (port, host))
-        .collect();
-    let listeners = selector::sockets_to_open(listeners);
-    Config {
-        settings,
-        callers,
-        listeners,
-        tls_ports,
-        tree: Arc::new(tree),
-        balancers: balancers.specs,
-        warnings: Vec::new(),
-    }
-}
-
-fn count_rules(nodes: &[Node]) -> usize {
-    let count = |node: &Node| match node.name.text.eq_ignore_ascii_case("rate_limit") {
-        true => 1,
-        false => count_rules(node.block.as_deref().unwrap_or_default()),
-    };
-    nodes.iter().map(count).sum()
-}
-
-struct Compiler<'a> {
+pub struct Compiler<'a> {
     settings: &'a Settings,
     flags: &'a Flags,
     variables: VariableScope<'a>,
-    tree: Tree,
-    balancers: Balancers,
+    pub tree: Tree,
+    pub balancers: Balancers,
     /// The first host on each port, and whether it speaks TLS.
-    ports: HashMap<u16, (usize, bool)>,
-    listeners: Vec<Listener>,
+    pub ports: HashMap<u16, (usize, bool)>,
+    pub listeners: Vec<Listener>,
     addresses: HashSet<IpAddr>,
     host_places: Vec<String>,
     rules_by_name: HashMap<String, usize>,
     rules_in_route: HashMap<String, usize>,
-    uses_listen_flag: bool,
-    uses_upstream_flag: bool,
+    pub uses_listen_flag: bool,
+    pub uses_upstream_flag: bool,
 }
 
 /// The host being read.
@@ -128,7 +52,7 @@ struct HostDraft {
 type Pattern = Vec<Option<Vec<u8>>>;
 
 impl<'a> Compiler<'a> {
-    fn new(settings: &'a Settings, flags: &'a Flags, variables: VariableScope<'a>) -> Self {
+    pub fn new(settings: &'a Settings, flags: &'a Flags, variables: VariableScope<'a>) -> Self {
         Self {
             settings,
             flags,
@@ -146,7 +70,7 @@ impl<'a> Compiler<'a> {
         }
     }
 
-    fn host(&mut self, directive: Directive) {
+    pub fn host(&mut self, directive: Directive) {
         let misplaced =
             ["rate_limit", "location", "admin", "timeouts"].iter().any(|n| directive.is(n));
         if misplaced || !directive.has_block() {
@@ -250,7 +174,7 @@ impl<'a> Compiler<'a> {
                 } else {
                     "location /api { ... }"
                 })
-                .and_then(|[path]| nest(&host.scopes[index], path));
+                .and_then(|[path]| location::nest(&host.scopes[index], path));
             location.block(|block| {
                 let inner = Scope { exact: block.flag("exact"), ..inner.unwrap_or_default() };
                 self.scope(block, inner, host);
@@ -311,46 +235,4 @@ impl HostDraft {
             location.error::<()>("this location is repeated, and both would answer", fix);
         }
     }
-}
-
-/// An inner location's path continues the outer one's.
-fn nest(outer: &Scope, value: Value) -> Option<Scope> {
-    let text = value.text();
-    if !text.starts_with('/') || text.contains(['?', '*']) || text.contains(char::is_control) {
-        let fix = match text.starts_with('/') {
-            true => {
-                "leave out `*` and `?`: it covers all that lies below, and `:name` matches any one segment"
-            }
-            false => "start it with `/`",
-        };
-        return value.is_not("a location's path", fix);
-    }
-    if outer.path.trim_end_matches('/').len() + text.len() > MAX_PATH_BYTES {
-        return value
-            .error(format!("this path has more than {MAX_PATH_BYTES} bytes"), "shorten it");
-    }
-    let Some(path) = Path::read(text).ok().filter(|_| path::resolve_dot_segments(text).is_none())
-    else {
-        return value.error(
-            "a location's path cannot have `.` or `..` segments",
-            "write the path they lead to",
-        );
-    };
-    let mut segments = outer.segments.clone();
-    for segment in path.segments(Interpretation::NORMAL) {
-        let segment = match segment.strip_prefix(b":").filter(|name| !name.is_empty()) {
-            Some(name) => Segment::Parameter(String::from_utf8_lossy(name).into()),
-            None => Segment::Literal(segment.to_ascii_lowercase()),
-        };
-        if matches!(segment, Segment::Parameter(_)) && segments.contains(&segment) {
-            return value.error("two segments of this path have the same name", "rename one");
-        }
-        segments.push(segment);
-        if segments.len() > MAX_SEGMENTS {
-            return value
-                .error(format!("this path has more than {MAX_SEGMENTS} segments"), "shorten it");
-        }
-    }
-    let path = format!("{}{text}", outer.path.trim_end_matches('/'));
-    Some(Scope { path, segments, ..Scope::default() })
 }

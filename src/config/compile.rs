@@ -1,0 +1,80 @@
+//! Compiles the top level of a file: first the settings block, then each host.
+
+use std::sync::Arc;
+
+use super::host::Compiler;
+use super::reader::{Context, Directive};
+use super::settings::{self, callers};
+use super::syntax::{Node, Span, Word};
+use super::variables::VariableScope;
+use super::{Config, Flags, host};
+
+const MAX_RULES: usize = 100_000;
+
+/// The result means something only if `context` holds no error afterwards.
+pub fn compile(context: &Context, nodes: &[Node], flags: &Flags) -> Config {
+    let directives = nodes.iter().map(|node| Directive::new(context, node));
+    let (blocks, hosts): (Vec<_>, Vec<_>) = directives.partition(|d| d.is("settings"));
+    for repeat in blocks.iter().skip(1) {
+        let fix = format!("move these into the block at {}", blocks[0].place());
+        repeat.error::<()>("the settings block is repeated", fix);
+    }
+    let name = Word { text: "settings".into(), span: Span::default(), from_env: Vec::new() };
+    let no_settings = Node { name, values: Vec::new(), block: None };
+    let block = blocks.first().copied().unwrap_or(Directive::new(context, &no_settings));
+    let (settings, callers, variables) = block.bare_block(|block| {
+        let (has_api_keys, has_jwt) = (block.one("api_keys").is_some(), block.one("jwt").is_some());
+        let variables = VariableScope { has_api_keys, has_jwt, ..VariableScope::default() };
+        (settings::read(block, flags.admin), callers::read(block), variables)
+    });
+
+    if hosts.is_empty() {
+        let fix = "add one, like `*:8080 { proxy http://127.0.0.1:3000 }`";
+        context.error(Span::default(), "the configuration has no host", fix);
+    }
+    let mut compiler = Compiler::new(&settings, flags, variables);
+    if count_rules(nodes) > MAX_RULES {
+        let message = format!("the configuration has more than {MAX_RULES} rules");
+        block.error::<()>(message, "key one rule by a variable, in place of a rule for each value");
+    } else {
+        hosts
+            .into_iter()
+            .take_while(|_| !context.has_given_up())
+            .for_each(|host| compiler.host(host));
+    }
+    let Compiler {
+        tree, balancers, listeners, ports, uses_listen_flag, uses_upstream_flag, ..
+    } = compiler;
+    if flags.upstream.is_some() && !uses_upstream_flag {
+        let message = "--upstream has no effect, since every host has a `proxy` or `respond`";
+        context.warn(Span::default(), message, "change those, or take them out");
+    }
+    if flags.listen.is_some() && !uses_listen_flag {
+        let message = "--listen has no effect, since every host names a port";
+        context.warn(Span::default(), message, "change the ports, or take them out");
+    }
+    callers::warn_of_misspelled_tiers(block, &callers, &tree);
+    let tls_ports = ports
+        .into_iter()
+        .filter(|(_, (_, is_tls))| *is_tls)
+        .map(|(port, (host, _))| (port, host))
+        .collect();
+    let listeners = host::sockets_to_open(listeners);
+    Config {
+        settings,
+        callers,
+        listeners,
+        tls_ports,
+        tree: Arc::new(tree),
+        balancers: balancers.specs,
+        warnings: Vec::new(),
+    }
+}
+
+fn count_rules(nodes: &[Node]) -> usize {
+    let count = |node: &Node| match node.name.text.eq_ignore_ascii_case("rate_limit") {
+        true => 1,
+        false => count_rules(node.block.as_deref().unwrap_or_default()),
+    };
+    nodes.iter().map(count).sum()
+}
