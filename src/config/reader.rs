@@ -1,6 +1,8 @@
 //! Walks blocks of directives. Whatever nobody asked for is reported as unknown.
 
 use std::cell::{Cell, OnceCell, RefCell};
+use std::ops::RangeInclusive;
+use std::time::Duration;
 
 use super::hints;
 use super::syntax::{Node, Problems, Report, Sources, Span};
@@ -9,6 +11,9 @@ use crate::tls::Trust;
 
 /// Past this many errors, repeats included, the rest is left unread: each costs a search for its fix.
 const MAX_ERRORS: usize = 10_000;
+
+/// An example of a directive, which starts with its name. Errors show it as the way to write it.
+type Usage = &'static str;
 
 /// Collects problems, so that reading goes on and the user sees them all at once.
 pub struct Context<'a> {
@@ -199,10 +204,25 @@ impl<'a> Block<'a> {
     }
 
     /// The one value of a directive. `usage` is an example of it, and starts with its name.
-    pub fn value(&self, usage: &'static str) -> Option<Value<'a>> {
+    pub fn value(&self, usage: Usage) -> Option<Value<'a>> {
         let name = usage.split(' ').next().unwrap_or(usage);
         let [value] = self.one(name)?.plain().exactly(usage)?;
         Some(value)
+    }
+
+    /// Like [`Self::value`], for a whole number in `range`.
+    pub fn number<T: TryFrom<u64>>(&self, usage: Usage, range: RangeInclusive<u64>) -> Option<T> {
+        self.value(usage)?.number(range)
+    }
+
+    /// Like [`Self::value`], for one of the keywords in `choices`.
+    pub fn keyword<T: Clone>(&self, usage: Usage, choices: &[(&str, T)]) -> Option<T> {
+        self.value(usage)?.keyword(choices)
+    }
+
+    /// Like [`Self::value`], for a duration that has a default.
+    pub fn duration(&self, usage: Usage, default: Duration) -> Duration {
+        self.value(usage).and_then(Value::micros).map_or(default, Duration::from)
     }
 
     /// A flag alone means `true`.
@@ -232,11 +252,10 @@ impl<'a> Block<'a> {
         for node in unknown {
             let name = Value::new(self.owner.context, &node.name);
             let text = &node.name.text;
-            let fix = match (hints::fix_for(text), closest(text, known.iter().copied())) {
-                (Some(fix), _) => fix.into(),
-                (_, Some(meant)) => format!("did you mean `{meant}`?"),
-                _ => format!("this block takes: {}", known.join(", ")),
-            };
+            let fix = hints::fix_for(text)
+                .map(String::from)
+                .or_else(|| did_you_mean(text, known.iter().copied()))
+                .unwrap_or_else(|| format!("this block takes: {}", known.join(", ")));
             name.error::<()>(format!("unknown directive {}", name.shown()), fix);
         }
     }
@@ -248,4 +267,9 @@ pub fn closest<'c>(typed: &str, candidates: impl Iterator<Item = &'c str>) -> Op
     let near = candidates.filter(|name| name.len().abs_diff(typed.len()) <= name.len().div_ceil(3));
     let scored = near.map(|name| (strsim::damerau_levenshtein(&typed, name), name));
     scored.filter(|(edits, name)| *edits <= name.len().div_ceil(3)).min().map(|(_, name)| name)
+}
+
+/// The fix for a misspelling of one of the candidates, if `typed` looks like one.
+pub fn did_you_mean<'c>(typed: &str, candidates: impl Iterator<Item = &'c str>) -> Option<String> {
+    closest(typed, candidates).map(|meant| format!("did you mean `{meant}`?"))
 }

@@ -6,13 +6,12 @@ use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::str::FromStr;
-use std::time::Duration;
 
 use http::header::CONTENT_LENGTH;
 use http::{HeaderName, StatusCode};
 use ipnet::IpNet;
 
-use super::reader::{Context, closest};
+use super::reader::{Context, did_you_mean};
 use super::syntax::{Word, decode, read_regular_file};
 use crate::http::headers::is_hop_by_hop;
 use crate::limit::{MAX_COUNT, Rate, greatest_common_divisor};
@@ -94,10 +93,8 @@ impl<'a> Value<'a> {
             return Some(choice.clone());
         }
         let keywords: Vec<_> = choices.iter().map(|(keyword, _)| *keyword).collect();
-        let fix = match closest(self.text(), keywords.iter().copied()) {
-            Some(meant) => format!("did you mean `{meant}`?"),
-            None => format!("use one of: {}", keywords.join(", ")),
-        };
+        let fix = did_you_mean(self.text(), keywords.iter().copied())
+            .unwrap_or_else(|| format!("use one of: {}", keywords.join(", ")));
         self.is_not("one of the choices here", fix)
     }
 
@@ -110,10 +107,6 @@ impl<'a> Value<'a> {
             ),
             None => self.is_not("a duration", "write it like 250ms, 90s, 10m, 1h30m or 1d"),
         }
-    }
-
-    pub fn duration(self) -> Option<Duration> {
-        self.micros().map(Duration::from)
     }
 
     pub fn rate(self) -> Option<WrittenRate> {
@@ -281,10 +274,8 @@ fn unit_length(unit: &str) -> Option<Micros> {
 pub fn parse_duration(text: &str) -> Option<Micros> {
     let times = |number: &str, unit: Micros| {
         let (digits, scale) = parse_decimal(number)?;
-        Some(
-            u64::try_from(u128::from(digits) * u128::from(unit.0) / u128::from(scale))
-                .unwrap_or(u64::MAX),
-        )
+        let micros = u128::from(digits) * u128::from(unit.0) / u128::from(scale);
+        Some(u64::try_from(micros).unwrap_or(u64::MAX))
     };
     if !text.contains(char::is_alphabetic) {
         return times(text, SECOND).map(Micros);

@@ -1,6 +1,6 @@
 //! Variables, and values with `{{variables}}` in them.
 
-use super::reader::closest;
+use super::reader::did_you_mean;
 use super::values::Value;
 use crate::http::headers::is_hop_by_hop;
 use crate::request::{Piece, Position, Template, Variable};
@@ -87,8 +87,8 @@ impl VariableScope<'_> {
             }
             None => {
                 let plain = PLAIN.map(|(name, _)| name);
-                let fix = match closest(text, plain.into_iter()) {
-                    Some(meant) => format!("did you mean `{meant}`?"),
+                let fix = match did_you_mean(text, plain.into_iter()) {
+                    Some(fix) => fix,
                     None if text.contains('-') && !text.contains('.') => {
                         "for a header, put `request.header.` before its name".into()
                     }

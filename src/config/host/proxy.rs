@@ -71,17 +71,13 @@ impl Balancers {
         });
 
         let default = BalancerSpec::default();
-        let duration =
-            |usage, default| block.value(usage).and_then(Value::duration).unwrap_or(default);
-        let algorithm = block.value("lb_algorithm least_conn");
-        let least_conn = algorithm
-            .and_then(|value| value.keyword(&[("round_robin", false), ("least_conn", true)]));
+        let algorithms = [("round_robin", false), ("least_conn", true)];
         BalancerSpec {
             upstreams: upstreams.collect(),
-            least_conn: least_conn.unwrap_or(false),
-            connect_timeout: duration("connect_timeout 5s", default.connect_timeout),
-            timeout: duration("timeout 60s", default.timeout),
-            idle_timeout: duration("idle_timeout 4s", default.idle_timeout),
+            least_conn: block.keyword("lb_algorithm least_conn", &algorithms).unwrap_or(false),
+            connect_timeout: block.duration("connect_timeout 5s", default.connect_timeout),
+            timeout: block.duration("timeout 60s", default.timeout),
+            idle_timeout: block.duration("idle_timeout 4s", default.idle_timeout),
         }
     }
 }
@@ -114,14 +110,9 @@ fn health_check(directive: Directive, host: Option<Authority>) -> Option<HealthC
         parsed.or_else(|| path.is_not("a path", "write it like `/healthz`"))
     });
     directive.block(|block| {
-        let [interval, timeout] =
-            ["interval 5s", "timeout 2s"].map(|usage| block.value(usage).and_then(Value::duration));
-        Some(HealthCheck {
-            host,
-            path: path?,
-            interval: interval.unwrap_or(Duration::from_secs(5)),
-            timeout: timeout.unwrap_or(Duration::from_secs(2)),
-        })
+        let interval = block.duration("interval 5s", Duration::from_secs(5));
+        let timeout = block.duration("timeout 2s", Duration::from_secs(2));
+        Some(HealthCheck { host, path: path?, interval, timeout })
     })
 }
 

@@ -1,6 +1,6 @@
 //! Reads a rule's `key`, and the directives that refine it, such as `when_missing`.
 
-use crate::config::reader::{Block, Directive};
+use crate::config::reader::Block;
 use crate::config::variables::VariableScope;
 use crate::request::Variable;
 use crate::rules::{Key, WhenMissing};
@@ -9,29 +9,26 @@ const MAX_KEY_VARIABLES: usize = 16;
 
 pub fn read(block: &Block, variables: VariableScope) -> Key {
     let default = Key::default();
-    let prefix = |usage, bits| block.value(usage).and_then(|value| value.number(0..=bits));
+
     let choices = [
         ("skip", WhenMissing::Skip),
         ("reject", WhenMissing::Reject),
         ("share", WhenMissing::Share),
     ];
     Key {
-        parts: block
-            .one("key")
-            .and_then(|key| parts(key.plain(), variables))
-            .unwrap_or(default.parts),
+        parts: parts(block, variables).unwrap_or(default.parts),
         when_missing: block
-            .value("when_missing reject")
-            .and_then(|value| value.keyword(&choices))
+            .keyword("when_missing reject", &choices)
             .unwrap_or(default.when_missing),
         ignore_case: block.flag("ignore_case"),
-        ipv4_prefix: prefix("ipv4_prefix 24", 32).unwrap_or(default.ipv4_prefix),
-        ipv6_prefix: prefix("ipv6_prefix 56", 128).unwrap_or(default.ipv6_prefix),
+        ipv4_prefix: block.number("ipv4_prefix 24", 0..=32).unwrap_or(default.ipv4_prefix),
+        ipv6_prefix: block.number("ipv6_prefix 56", 0..=128).unwrap_or(default.ipv6_prefix),
     }
 }
 
 /// `or` binds tighter than joining: `A B or C` is A with the first of B and C.
-fn parts(directive: Directive, variables: VariableScope) -> Option<Vec<Vec<Variable>>> {
+fn parts(block: &Block, variables: VariableScope) -> Option<Vec<Vec<Variable>>> {
+    let directive = block.one("key")?.plain();
     let values = directive.list("key remote_address");
     let mut parts = Vec::<Vec<Variable>>::new();
     for (index, value) in values.iter().enumerate() {

@@ -72,11 +72,8 @@ fn name(value: Value) -> Option<Value> {
 }
 
 fn retention(block: &Block, plans: Option<&Plans>) -> Option<Retention> {
-    let max_buckets =
-        block.value("max_buckets 100000").and_then(|value| value.number(1..=MAX_BUCKETS));
-    let evict = block
-        .value("when_full evict")
-        .and_then(|v| v.keyword(&[("reject", false), ("evict", true)]));
+    let max_buckets = block.number("max_buckets 100000", 1..=MAX_BUCKETS);
+    let evict = block.keyword("when_full evict", &[("reject", false), ("evict", true)]);
     let ttl = block.value("bucket_ttl 600").and_then(Value::micros);
 
     let refill = plans?.limits().filter_map(refill_time).max();

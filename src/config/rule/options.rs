@@ -49,8 +49,7 @@ fn cost(directive: Directive, algorithm: Algorithm, variables: VariableScope) ->
         directive.plain();
         return value.number(1..=MAX_COUNT).map(Cost::Fixed);
     }
-    let option =
-        |usage| directive.block(|block| block.value(usage)?.number(1..=MAX_COUNT)).unwrap_or(1);
+    let option = |usage| directive.block(|block| block.number(usage, 1..=MAX_COUNT)).unwrap_or(1);
     let Some(source) = strip_prefix_ignoring_case(value.text(), "response.") else {
         return Some(Cost::Request {
             default: option("default 1"),
@@ -96,8 +95,7 @@ fn statuses(value: Value) -> Option<RangeInclusive<u16>> {
 }
 
 fn delay(directive: Directive) -> Option<Delay> {
-    let max_waiting =
-        directive.block(|block| block.value("max_waiting 100")?.number(1..=1_000_000));
+    let max_waiting = directive.block(|block| block.number("max_waiting 100", 1..=1_000_000));
     let [longest] = directive.exactly("delay 2s")?;
     Some(Delay { longest: longest.micros()?, max_waiting: max_waiting.unwrap_or(1000) })
 }

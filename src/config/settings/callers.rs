@@ -221,6 +221,6 @@ fn jwks_url(
         )?),
         (None, false) => None,
     };
-    let refresh = refresh.and_then(Value::duration).unwrap_or(Duration::from_secs(300));
+    let refresh = refresh.and_then(Value::micros).map_or(Duration::from_secs(300), Duration::from);
     Some(JwksUrl { server: UpstreamSpec { target, trust, health_check: None }, path, refresh })
 }

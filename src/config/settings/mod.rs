@@ -87,9 +87,8 @@ impl Admin {
 }
 
 pub fn read(block: &Block, admin_flag: Option<SocketAddr>) -> Settings {
-    let port =
-        |usage, default| block.value(usage).and_then(|v| v.number(1..=65_535)).unwrap_or(default);
-    let count = |usage| block.value(usage).and_then(|value| value.number(1..=100_000_000));
+    let port = |usage, default| block.number(usage, 1..=65_535).unwrap_or(default);
+    let count = |usage| block.number(usage, 1..=100_000_000);
     let addresses = block
         .one("listen")
         .map(|listen| listen.plain().list_up_to(MAX_LISTEN, "addresses", "listen 127.0.0.1 ::1"));
@@ -97,7 +96,7 @@ pub fn read(block: &Block, admin_flag: Option<SocketAddr>) -> Settings {
         listen: addresses.into_iter().flatten().filter_map(listen_address).collect(),
         default_http_port: port("default_http_port 8080", 80),
         default_https_port: port("default_https_port 8443", 443),
-        workers: block.value("workers 4").and_then(|value| value.number(1..=1024)),
+        workers: block.number("workers 4", 1..=1024),
         admin: admin(block, admin_flag),
         timeouts: timeouts(block),
         max_connections: count("max_connections 10000"),
@@ -116,7 +115,7 @@ pub fn read(block: &Block, admin_flag: Option<SocketAddr>) -> Settings {
 }
 
 pub fn keep_on_reload(block: &Block) -> Option<bool> {
-    block.value("on_reload keep")?.keyword(&[("fresh", false), ("keep", true)])
+    block.keyword("on_reload keep", &[("fresh", false), ("keep", true)])
 }
 
 fn listen_address(value: Value) -> Option<IpAddr> {
@@ -171,7 +170,7 @@ fn trusted_proxies(block: &Block) -> Networks {
 
 fn access_log(directive: Directive) -> Option<AccessLog> {
     let formats = [("json", LogFormat::Json), ("combined", LogFormat::Combined)];
-    let format = directive.block(|block| block.value("format combined")?.keyword(&formats));
+    let format = directive.block(|block| block.keyword("format combined", &formats));
     let [place] = directive.exactly("access_log stdout")?;
     if place.is("off") || place.is("false") {
         return None;
@@ -187,14 +186,11 @@ fn timeouts(settings: &Block) -> Timeouts {
     let Some(directive) = settings.one("timeouts") else {
         return Timeouts { header, idle, body, shutdown };
     };
-    directive.bare_block(|block| {
-        let read = |usage, default| block.value(usage).and_then(Value::duration).unwrap_or(default);
-        Timeouts {
-            header: read("header 10s", header),
-            idle: read("idle 75s", idle),
-            body: read("body 60s", body),
-            shutdown: read("shutdown 30s", shutdown),
-        }
+    directive.bare_block(|block| Timeouts {
+        header: block.duration("header 10s", header),
+        idle: block.duration("idle 75s", idle),
+        body: block.duration("body 60s", body),
+        shutdown: block.duration("shutdown 30s", shutdown),
     })
 }
 
@@ -205,6 +201,6 @@ pub fn header_style(block: &Block) -> Option<HeaderStyle> {
         ("both", (true, true)),
         ("none", (false, false)),
     ];
-    let (x_ratelimit, ietf) = block.value("headers both")?.keyword(&styles)?;
+    let (x_ratelimit, ietf) = block.keyword("headers both", &styles)?;
     Some(HeaderStyle { x_ratelimit, ietf })
 }

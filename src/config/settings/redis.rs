@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::config::pem;
-use crate::config::reader::{Block, Directive, closest};
+use crate::config::reader::{Block, Directive, did_you_mean};
 use crate::config::values::Value;
 use crate::store::redis::{Login, Mode, OnFailure, RedisSpec, Tls, Url};
 
@@ -42,22 +42,13 @@ pub fn chosen(rule: &Block, stores: &[Store]) -> Option<usize> {
     let index = match rule.value("store memory") {
         None => 0,
         Some(name) if name.is("memory") => return None,
-        Some(name) => {
-            let the_only = (name.is(DEFAULT_NAME) && stores.len() == 1).then_some(0);
-            let fix = || match closest(
-                name.text(),
-                stores.iter().filter_map(|store| store.suggestion.as_deref()),
-            ) {
-                Some(meant) => format!("did you mean `{meant}`?"),
-                None => {
-                    "add a `redis URL` of that name to the settings, or write `store memory`".into()
-                }
-            };
-            let named = stores.iter().position(|store| store.name == name.text());
-            named.or(the_only).or_else(|| {
-                name.error(format!("there is no Redis named {}", name.shown()), fix())
-            })?
-        }
+        Some(name) if name.is(DEFAULT_NAME) && stores.len() == 1 => 0,
+        Some(name) => stores.iter().position(|store| store.name == name.text()).or_else(|| {
+            let known = stores.iter().filter_map(|store| store.suggestion.as_deref());
+            let add = "add a `redis URL` of that name to the settings, or write `store memory`";
+            let fix = did_you_mean(name.text(), known).unwrap_or(add.into());
+            name.error(format!("there is no Redis named {}", name.shown()), fix)
+        })?,
     };
     stores.get(index)?.spec.as_ref().map(|_| index)
 }
@@ -86,10 +77,10 @@ fn store(block: &Block) -> Store {
         text("username tidegate"),
         text("password {{env.REDIS_PASSWORD}}"),
     );
-    let timeout = block.value("timeout 50ms").and_then(Value::duration);
+    let timeout = block.duration("timeout 50ms", Duration::from_millis(50));
     let policies =
         [("local", OnFailure::Local), ("allow", OnFailure::Allow), ("reject", OnFailure::Reject)];
-    let on_failure = block.value("on_failure local").and_then(|value| value.keyword(&policies));
+    let on_failure = block.keyword("on_failure local", &policies);
     let (mode, ca) = (mode(block), block.value("ca ca.pem"));
 
     let written = directive.list("redis redis://127.0.0.1:6379");
@@ -119,7 +110,7 @@ fn store(block: &Block) -> Store {
             login,
             prefix: prefix.unwrap_or("tg").into(),
             secret,
-            timeout: timeout.unwrap_or(Duration::from_millis(50)),
+            timeout,
             on_failure: on_failure.unwrap_or(OnFailure::Local),
         })
     });
