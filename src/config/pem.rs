@@ -15,9 +15,16 @@ use crate::tls::Trust;
 
 pub const MAX_PEM_BYTES: u64 = 4 << 20;
 
-pub fn trust_in(file: Value) -> Option<Trust> {
-    Trust::new(certificates(file)?)
-        .map_or_else(|cause| file.error(cause, "name an authority's certificate"), Some)
+/// The authorities that a client verifies a server against: those in the `ca` file, or else the
+/// system's. `None` if the connection is not TLS, or after an error. `owner` is the value that an
+/// error about the system's authorities points at.
+pub fn trust(owner: Value, is_tls: bool, ca: Option<Value>) -> Option<Trust> {
+    let (trust, place, fix) = match (is_tls, ca) {
+        (false, ca) => return ca?.error("`ca` is for an https:// or rediss:// URL", "remove it"),
+        (true, Some(ca)) => (Trust::new(certificates(ca)?), ca, "name an authority's certificate"),
+        (true, None) => (owner.system_trust(), owner, "install ca-certificates, or add `ca FILE`"),
+    };
+    trust.map_or_else(|cause| place.error(cause, fix), Some)
 }
 
 /// At least one, and each of them readable.

@@ -20,7 +20,8 @@ pub struct Context<'a> {
     pub sources: &'a Sources,
     problems: RefCell<Problems>,
     errors: Cell<usize>,
-    system_trust: OnceCell<Result<Trust, &'static str>>,
+    /// Filled by [`Value::system_trust`].
+    pub system_trust: OnceCell<Result<Trust, &'static str>>,
 }
 
 impl<'a> Context<'a> {
@@ -78,12 +79,6 @@ impl<'a> Directive<'a> {
     /// "file:line"
     pub fn place(self) -> String {
         self.context.sources.place(self.node.name.span)
-    }
-
-    /// The system's authorities, which are read once for the whole config.
-    pub fn system_trust(self) -> Result<Trust, &'static str> {
-        self.context.sources.may_read_files().map_err(|_| "no file may be read")?;
-        self.context.system_trust.get_or_init(Trust::system).clone()
     }
 
     pub fn has_block(self) -> bool {

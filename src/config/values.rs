@@ -16,6 +16,7 @@ use super::syntax::{Word, decode, read_regular_file};
 use crate::http::headers::is_hop_by_hop;
 use crate::limit::{MAX_COUNT, Rate, greatest_common_divisor};
 use crate::time::{Micros, SECOND};
+use crate::tls::Trust;
 
 const MAX_DURATION: Micros = Micros::from_secs(3660 * 86_400);
 
@@ -188,6 +189,12 @@ impl<'a> Value<'a> {
                 "check the path, which is relative to this file, and the file's permissions",
             ),
         }
+    }
+
+    /// The system's authorities, which are read once for the whole config.
+    pub fn system_trust(self) -> Result<Trust, &'static str> {
+        self.context.sources.may_read_files().map_err(|_| "no file may be read")?;
+        self.context.system_trust.get_or_init(Trust::system).clone()
     }
 
     pub fn header_name(self, name: &str) -> Option<HeaderName> {

@@ -26,7 +26,7 @@ impl Trust {
         roots.add_parsable_certificates(authorities.iter().cloned());
         let chains = WebPkiServerVerifier::builder_with_provider(roots.into(), crypto()).build();
         let chains =
-            chains.map_err(|_| "there is no certificate authority to verify it against")?;
+            chains.map_err(|_| "there is no certificate authority to verify the server against")?;
         let verifier = Arc::new(Verifier { chains, authorities: authorities.clone() });
         let config = ClientConfig::builder_with_provider(crypto())
             .with_safe_default_protocol_versions()

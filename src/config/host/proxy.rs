@@ -13,7 +13,6 @@ use crate::config::variables::VariableScope;
 use crate::proxy::{BalancerSpec, HealthCheck, Scheme, Target, UpstreamSpec};
 use crate::request::Template;
 use crate::routing::{Action, Rewrites};
-use crate::tls::Trust;
 
 const MAX_UPSTREAMS: usize = 1000;
 
@@ -41,7 +40,7 @@ impl Balancers {
 
     /// The action for `--upstream`, which `host` is the first to be blamed for.
     pub fn plain_proxy(&mut self, target: Target, host: Directive) -> Action {
-        let trust = (target.scheme == Scheme::Https).then(|| system_trust(host)).flatten();
+        let trust = pem::trust(host.name(), target.scheme == Scheme::Https, None);
         let upstreams = vec![UpstreamSpec { target, trust, health_check: None }];
         self.add(BalancerSpec { upstreams, ..BalancerSpec::default() }, Rewrites::default())
     }
@@ -56,12 +55,7 @@ impl Balancers {
             block.owner.list_up_to(MAX_UPSTREAMS, "upstreams", "proxy http://127.0.0.1:3000");
         let targets: Vec<_> = urls.into_iter().filter_map(target).collect();
         let any_https = targets.iter().any(|target| target.scheme == Scheme::Https);
-        let trust = match block.value("ca ca.pem") {
-            Some(file) if any_https => pem::trust_in(file),
-            Some(file) => file.error("`ca` is for https upstreams, and there is none", "remove it"),
-            None if any_https => system_trust(block.owner),
-            None => None,
-        };
+        let trust = pem::trust(block.owner.name(), any_https, block.value("ca ca.pem"));
         let health_check =
             block.one("health_check").and_then(|check| health_check(check, fixed_host(block)));
         let upstreams = targets.into_iter().map(|target| UpstreamSpec {
@@ -80,12 +74,6 @@ impl Balancers {
             idle_timeout: block.duration("idle_timeout 4s", default.idle_timeout),
         }
     }
-}
-
-fn system_trust(blamed: Directive) -> Option<Trust> {
-    let fix = "install ca-certificates, or add `ca FILE`";
-    let missing = |cause| blamed.error(format!("an upstream is https, but {cause}"), fix);
-    blamed.system_trust().map_or_else(missing, Some)
 }
 
 fn target(url: Value) -> Option<Target> {

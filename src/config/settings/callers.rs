@@ -117,7 +117,7 @@ fn jwt(block: &Block) -> Option<Jwt> {
         [Some(secret), None, None] => (from_secret(secret, block.owner)?, None),
         [None, Some(file), None] => (from_public_key(file)?, None),
         [None, None, Some(url)] if url.text().contains("://") => {
-            (KeySet::default(), Some(jwks_url(block.owner, url, refresh, ca)?))
+            (KeySet::default(), Some(jwks_url(url, refresh, ca)?))
         }
         [None, None, Some(file)] => {
             let unfit = |cause| {
@@ -199,12 +199,7 @@ fn from_public_key(file: Value) -> Option<KeySet> {
     })
 }
 
-fn jwks_url(
-    jwt: Directive,
-    url: Value,
-    refresh: Option<Value>,
-    ca: Option<Value>,
-) -> Option<JwksUrl> {
+fn jwks_url(url: Value, refresh: Option<Value>, ca: Option<Value>) -> Option<JwksUrl> {
     let parts = url.text().parse::<Uri>().ok().and_then(|uri| {
         let target: Target = format!("{}://{}", uri.scheme()?, uri.authority()?).parse().ok()?;
         Some((uri.path_and_query()?.clone(), target))
@@ -212,15 +207,11 @@ fn jwks_url(
     });
     let (path, target) =
         parts.or_else(|| url.is_not("a URL", "write it like https://id.example/jwks.json"))?;
-    let trust = match (ca, target.scheme == Scheme::Https) {
-        (Some(file), true) => Some(pem::trust_in(file)?),
-        (Some(file), false) => return file.error("`ca` is for an https URL", "remove it"),
-        (None, true) => Some(jwt.system_trust().map_or_else(
-            |cause| url.error(cause, "install ca-certificates, or add `ca FILE`"),
-            Some,
-        )?),
-        (None, false) => None,
-    };
+    let is_tls = target.scheme == Scheme::Https;
+    let trust = pem::trust(url, is_tls, ca);
+    if trust.is_none() && (is_tls || ca.is_some()) {
+        return None;
+    }
     let refresh = refresh.and_then(Value::micros).map_or(Duration::from_secs(300), Duration::from);
     Some(JwksUrl { server: UpstreamSpec { target, trust, health_check: None }, path, refresh })
 }

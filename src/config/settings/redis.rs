@@ -156,16 +156,6 @@ fn check(
 }
 
 fn tls(directive: Directive, is_tls: bool, ca: Option<Value>) -> Option<Tls> {
-    let trust = match (is_tls, ca) {
-        (false, None) => return None,
-        (false, Some(file)) => {
-            return file.error("`ca` is for a rediss:// URL", "remove it, or use rediss://");
-        }
-        (true, Some(file)) => pem::trust_in(file)?,
-        (true, None) => directive.system_trust().map_or_else(
-            |cause| directive.error(cause, "install ca-certificates, or add `ca FILE`"),
-            Some,
-        )?,
-    };
+    let trust = pem::trust(directive.name(), is_tls, ca)?;
     Some(Tls { connector: trust.connector(&[]), digest: pem::digest(trust.authorities()) })
 }
