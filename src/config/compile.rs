@@ -37,38 +37,25 @@ pub fn compile(context: &Context, nodes: &[Node], flags: &Flags) -> Config {
         let message = format!("the configuration has more than {MAX_RULES} rules");
         block.error::<()>(message, "key one rule by a variable, in place of a rule for each value");
     } else {
-        hosts
-            .into_iter()
-            .take_while(|_| !context.has_given_up())
-            .for_each(|host| compiler.host(host));
+        for host in hosts.into_iter().take_while(|_| !context.has_given_up()) {
+            compiler.host(host);
+        }
     }
-    let Compiler {
-        tree, balancers, listeners, ports, uses_listen_flag, uses_upstream_flag, ..
-    } = compiler;
-    if flags.upstream.is_some() && !uses_upstream_flag {
+    let Compiler { tree, balancers, listeners, ports, .. } = compiler;
+    if flags.upstream.is_some() && !compiler.uses_upstream_flag {
         let message = "--upstream has no effect, since every host has a `proxy` or `respond`";
         context.warn(Span::default(), message, "change those, or take them out");
     }
-    if flags.listen.is_some() && !uses_listen_flag {
+    if flags.listen.is_some() && !compiler.uses_listen_flag {
         let message = "--listen has no effect, since every host names a port";
         context.warn(Span::default(), message, "change the ports, or take them out");
     }
     callers::warn_of_misspelled_tiers(block, &callers, &tree);
-    let tls_ports = ports
-        .into_iter()
-        .filter(|(_, (_, is_tls))| *is_tls)
-        .map(|(port, (host, _))| (port, host))
-        .collect();
+    let tls_ports = ports.into_iter().filter(|(_, port)| port.is_tls);
+    let tls_ports = tls_ports.map(|(number, port)| (number, port.first_host)).collect();
+    let tree = Arc::new(tree);
     let listeners = host::sockets_to_open(listeners);
-    Config {
-        settings,
-        callers,
-        listeners,
-        tls_ports,
-        tree: Arc::new(tree),
-        balancers: balancers.specs,
-        warnings: Vec::new(),
-    }
+    Config { settings, callers, listeners, tls_ports, tree, balancers, warnings: Vec::new() }
 }
 
 fn count_rules(nodes: &[Node]) -> usize {

@@ -6,7 +6,7 @@ use super::Part;
 use crate::limit::Limit;
 use crate::request::{BadRequest, Networks, RequestInfo, Value};
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Plans {
     /// The rule's own comes first. The rest of the fields hold indices into this.
     pub all: Vec<Plan>,
@@ -29,13 +29,7 @@ impl Plans {
 
     pub fn new(own: Limit) -> Self {
         let all = vec![Plan { label: String::new(), limit: Some(own) }];
-        Self {
-            all,
-            tiers: HashMap::new(),
-            by_value: HashMap::new(),
-            by_subject: HashMap::new(),
-            by_network: Networks::default(),
-        }
+        Self { all, ..Self::default() }
     }
 
     #[inline]

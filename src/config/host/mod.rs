@@ -15,6 +15,7 @@ use super::variables::VariableScope;
 use super::{Flags, Listener, Settings, hints, rule};
 use crate::routing::{Host, Scope, Segment, Tree};
 use crate::rules::{RefusalTexts, Rule};
+use location::nest;
 use proxy::Balancers;
 use selector::Selector;
 pub use selector::{overlap, sockets_to_open};
@@ -28,8 +29,7 @@ pub struct Compiler<'a> {
     variables: VariableScope<'a>,
     pub tree: Tree,
     pub balancers: Balancers,
-    /// The first host on each port, and whether it speaks TLS.
-    pub ports: HashMap<u16, (usize, bool)>,
+    pub ports: HashMap<u16, Port>,
     pub listeners: Vec<Listener>,
     addresses: HashSet<IpAddr>,
     host_places: Vec<String>,
@@ -37,6 +37,12 @@ pub struct Compiler<'a> {
     rules_in_route: HashMap<String, usize>,
     pub uses_listen_flag: bool,
     pub uses_upstream_flag: bool,
+}
+
+/// The first host on a port decides whether the port serves TLS.
+pub struct Port {
+    pub first_host: usize,
+    pub is_tls: bool,
 }
 
 /// The host being read.
@@ -113,12 +119,12 @@ impl<'a> Compiler<'a> {
             }
             self.addresses.insert(listener.address.ip());
             let index = self.tree.hosts.len();
-            let (first, port_is_tls) =
-                *self.ports.entry(listener.address.port()).or_insert((index, is_tls));
-            if port_is_tls != is_tls {
+            let port = self.ports.entry(listener.address.port());
+            let port = port.or_insert(Port { first_host: index, is_tls });
+            if port.is_tls != is_tls {
                 let fix = format!(
                     "give this host and the one at {} different ports, or `tls` to both",
-                    self.host_places[first]
+                    self.host_places[port.first_host]
                 );
                 return value.error("one port cannot serve both TLS and plain HTTP", fix);
             }
@@ -143,7 +149,7 @@ impl<'a> Compiler<'a> {
         }
         self.uses_upstream_flag = true;
         match &self.flags.upstream {
-            Some(target) => scopes[0].action = Some(self.balancers.plain_proxy(target.clone(), host.owner)),
+            Some(target) => scopes[0].action = Some(proxy::plain_proxy(&mut self.balancers, target.clone(), host.owner)),
             None => host.owner.warn(
                 "this host has no `proxy` or `respond` of its own, so an admitted request that no location answers gets 404",
                 "add `proxy URL` or `respond 404`, or pass --upstream URL",
@@ -159,7 +165,7 @@ impl<'a> Compiler<'a> {
             .all("rate_limit")
             .filter_map(|rule| self.rule(rule, &route, variables, in_host))
             .collect();
-        scope.action = self.balancers.action(block, variables);
+        scope.action = proxy::action(&mut self.balancers, block, variables);
         scope.max_body_size = block.value("max_body_size 10m").and_then(Value::size);
         if scope.action.is_some() && !in_host {
             host.claim_answer(&scope, block.owner);
@@ -168,13 +174,9 @@ impl<'a> Compiler<'a> {
         host.scopes.push(scope);
         for location in block.all("location") {
             let means_exact = location.values().any(|value| value.is("=") || value.is("exact"));
-            let inner = location
-                .exactly(if means_exact {
-                    "location /api { exact }"
-                } else {
-                    "location /api { ... }"
-                })
-                .and_then(|[path]| location::nest(&host.scopes[index], path));
+            let usage =
+                if means_exact { "location /api { exact }" } else { "location /api { ... }" };
+            let inner = location.exactly(usage).and_then(|[path]| nest(&host.scopes[index], path));
             location.block(|block| {
                 let inner = Scope { exact: block.flag("exact"), ..inner.unwrap_or_default() };
                 self.scope(block, inner, host);

@@ -16,63 +16,60 @@ use crate::routing::{Action, Rewrites};
 
 const MAX_UPSTREAMS: usize = 1000;
 
-/// The pools of a configuration, as they are read.
-#[derive(Default)]
-pub struct Balancers {
-    pub specs: Vec<BalancerSpec>,
+/// One for each `proxy` directive read so far. An [`Action`] holds an index into it.
+pub type Balancers = Vec<BalancerSpec>;
+
+/// What answers in this block, if it says.
+pub fn action(
+    balancers: &mut Balancers,
+    block: &Block,
+    variables: VariableScope,
+) -> Option<Action> {
+    match (block.one("proxy"), block.one("respond")) {
+        (Some(_), Some(respond)) => respond.error(
+            "`respond` and `proxy` cannot both answer",
+            "remove one, or move it into a location",
+        ),
+        (Some(proxy), None) => {
+            Some(proxy.block(|block| add(balancers, balancer(block), rewrites(block, variables))))
+        }
+        (None, respond) => fixed_answer(respond?.plain()),
+    }
 }
 
-impl Balancers {
-    /// What answers in this block, if it says.
-    pub fn action(&mut self, block: &Block, variables: VariableScope) -> Option<Action> {
-        match (block.one("proxy"), block.one("respond")) {
-            (Some(_), Some(respond)) => respond.error(
-                "`respond` and `proxy` cannot both answer",
-                "remove one, or move it into a location",
-            ),
-            (Some(proxy), None) => Some(proxy.block(|block| {
-                let spec = self.balancer(block);
-                self.add(spec, rewrites(block, variables))
-            })),
-            (None, respond) => fixed_answer(respond?.plain()),
-        }
-    }
+/// The action for `--upstream`, which `host` is the first to be blamed for.
+pub fn plain_proxy(balancers: &mut Balancers, target: Target, host: Directive) -> Action {
+    let trust = pem::trust(host.name(), target.scheme == Scheme::Https, None);
+    let upstreams = vec![UpstreamSpec { target, trust, health_check: None }];
+    add(balancers, BalancerSpec { upstreams, ..BalancerSpec::default() }, Rewrites::default())
+}
 
-    /// The action for `--upstream`, which `host` is the first to be blamed for.
-    pub fn plain_proxy(&mut self, target: Target, host: Directive) -> Action {
-        let trust = pem::trust(host.name(), target.scheme == Scheme::Https, None);
-        let upstreams = vec![UpstreamSpec { target, trust, health_check: None }];
-        self.add(BalancerSpec { upstreams, ..BalancerSpec::default() }, Rewrites::default())
-    }
+fn add(balancers: &mut Balancers, spec: BalancerSpec, rewrites: Rewrites) -> Action {
+    balancers.push(spec);
+    Action::Proxy { balancer: balancers.len() - 1, rewrites }
+}
 
-    fn add(&mut self, spec: BalancerSpec, rewrites: Rewrites) -> Action {
-        self.specs.push(spec);
-        Action::Proxy { balancer: self.specs.len() - 1, rewrites }
-    }
+fn balancer(block: &Block) -> BalancerSpec {
+    let urls = block.owner.list_up_to(MAX_UPSTREAMS, "upstreams", "proxy http://127.0.0.1:3000");
+    let targets: Vec<_> = urls.into_iter().filter_map(target).collect();
+    let any_https = targets.iter().any(|target| target.scheme == Scheme::Https);
+    let trust = pem::trust(block.owner.name(), any_https, block.value("ca ca.pem"));
+    let health_check =
+        block.one("health_check").and_then(|check| health_check(check, fixed_host(block)));
+    let upstreams = targets.into_iter().map(|target| UpstreamSpec {
+        trust: trust.clone().filter(|_| target.scheme == Scheme::Https),
+        health_check: health_check.clone(),
+        target,
+    });
 
-    fn balancer(&mut self, block: &Block) -> BalancerSpec {
-        let urls =
-            block.owner.list_up_to(MAX_UPSTREAMS, "upstreams", "proxy http://127.0.0.1:3000");
-        let targets: Vec<_> = urls.into_iter().filter_map(target).collect();
-        let any_https = targets.iter().any(|target| target.scheme == Scheme::Https);
-        let trust = pem::trust(block.owner.name(), any_https, block.value("ca ca.pem"));
-        let health_check =
-            block.one("health_check").and_then(|check| health_check(check, fixed_host(block)));
-        let upstreams = targets.into_iter().map(|target| UpstreamSpec {
-            trust: trust.clone().filter(|_| target.scheme == Scheme::Https),
-            health_check: health_check.clone(),
-            target,
-        });
-
-        let default = BalancerSpec::default();
-        let algorithms = [("round_robin", false), ("least_conn", true)];
-        BalancerSpec {
-            upstreams: upstreams.collect(),
-            least_conn: block.keyword("lb_algorithm least_conn", &algorithms).unwrap_or(false),
-            connect_timeout: block.duration("connect_timeout 5s", default.connect_timeout),
-            timeout: block.duration("timeout 60s", default.timeout),
-            idle_timeout: block.duration("idle_timeout 4s", default.idle_timeout),
-        }
+    let default = BalancerSpec::default();
+    let algorithms = [("round_robin", false), ("least_conn", true)];
+    BalancerSpec {
+        upstreams: upstreams.collect(),
+        least_conn: block.keyword("lb_algorithm least_conn", &algorithms).unwrap_or(false),
+        connect_timeout: block.duration("connect_timeout 5s", default.connect_timeout),
+        timeout: block.duration("timeout 60s", default.timeout),
+        idle_timeout: block.duration("idle_timeout 4s", default.idle_timeout),
     }
 }
 

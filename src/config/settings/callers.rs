@@ -1,6 +1,7 @@
 //! The `api_keys` and `jwt` settings.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::header::AUTHORIZATION;
@@ -19,7 +20,7 @@ use crate::config::values::Value;
 use crate::config::variables::VariableScope;
 use crate::proxy::{Scheme, Target, UpstreamSpec};
 use crate::request::Variable;
-use crate::request::caller::{ApiKeys, Callers, JwksUrl, Jwt, KeySet};
+use crate::request::caller::{ApiKeys, Callers, JwksUrl, Jwt, KeySet, Keys};
 use crate::routing::Tree;
 
 const MAX_KEY_FILE_BYTES: u64 = 512 << 20;
@@ -89,12 +90,8 @@ fn sources(block: &Block, default: &[HeaderName]) -> Vec<Variable> {
             "use request.header.NAME, request.cookie.NAME or request.query.NAME",
         ),
     };
-    from.plain()
-        .list("from request.header.X-Api-Key")
-        .into_iter()
-        .filter(|value| !value.is("or"))
-        .filter_map(source)
-        .collect()
+    let values = from.plain().list("from request.header.X-Api-Key");
+    values.into_iter().filter(|value| !value.is("or")).filter_map(source).collect()
 }
 
 fn jwt(block: &Block) -> Option<Jwt> {
@@ -105,7 +102,7 @@ fn jwt(block: &Block) -> Option<Jwt> {
     };
     let (issuers, audiences) =
         (texts("issuer", "issuer https://id.example"), texts("audience", "audience api"));
-    let tier_claim = block.value("tier_claim plan");
+    let tier_claim = block.value("tier_claim plan").map_or("tier", Value::text).into();
     let (refresh, ca) = (block.value("refresh 5m"), block.value("ca ca.pem"));
 
     let keys = [
@@ -119,19 +116,7 @@ fn jwt(block: &Block) -> Option<Jwt> {
         [None, None, Some(url)] if url.text().contains("://") => {
             (KeySet::default(), Some(jwks_url(url, refresh, ca)?))
         }
-        [None, None, Some(file)] => {
-            let unfit = |cause| {
-                file.error(
-                    format!("this is no usable JWKS: {cause}"),
-                    "save the issuer's jwks.json as it is",
-                )
-            };
-            (
-                KeySet::from_jwks(&file.read_text_file(pem::MAX_PEM_BYTES)?)
-                    .map_or_else(unfit, Some)?,
-                None,
-            )
-        }
+        [None, None, Some(file)] => (from_jwks_file(file)?, None),
         _ => {
             return block.owner.error(
                 "`jwt` needs exactly one source of keys",
@@ -151,12 +136,7 @@ fn jwt(block: &Block) -> Option<Jwt> {
             "add `audience NAME`",
         );
     }
-    let mut jwt = Jwt::new(keys, url, sources);
-    (jwt.issuers, jwt.audiences) = (issuers, audiences);
-    if let Some(claim) = tier_claim {
-        jwt.tier_claim = claim.text().into();
-    }
-    Some(jwt)
+    Some(Jwt { sources, issuers, audiences, tier_claim, keys: Arc::new(Keys::new(keys)), url })
 }
 
 fn from_secret(secret: Value, jwt: Directive) -> Option<KeySet> {
@@ -169,6 +149,12 @@ fn from_secret(secret: Value, jwt: Directive) -> Option<KeySet> {
     let key = DecodingKey::from_secret(secret.text().as_bytes()).ok();
     key.map(KeySet::of)
         .or_else(|| secret.error("the secret is empty", "give the one that tokens are signed with"))
+}
+
+fn from_jwks_file(file: Value) -> Option<KeySet> {
+    let fix = "save the issuer's jwks.json as it is";
+    let keys = KeySet::from_jwks(&file.read_text_file(pem::MAX_PEM_BYTES)?);
+    keys.map_or_else(|cause| file.error(format!("this is no usable JWKS: {cause}"), fix), Some)
 }
 
 fn from_public_key(file: Value) -> Option<KeySet> {

@@ -8,11 +8,12 @@ use super::decode::to_text;
 use super::expand::{expand, too_large};
 use super::lexer::{Lexer, MAX_ERRORS};
 use super::parse::{Parts, parse};
+use super::sources::Source;
 use super::{Document, Env, MAX_BYTES, MAX_WORDS, Problems, Sources, Span, Word, decode, files};
 
 pub(super) struct Loader<'a> {
     env: Env<'a>,
-    sources: Sources,
+    pub sources: Sources,
     problems: Problems,
     parts: Parts,
     /// The body of the first file.
@@ -44,14 +45,10 @@ impl<'a> Loader<'a> {
         }
     }
 
-    pub fn seal(&mut self) {
-        self.sources.sealed = true;
-    }
-
     pub fn add_main_file(&mut self, path: &Path) {
         if let Err(error) = self.add_file(path) {
             let (cause, fix) = files::explain(&error);
-            self.sources.add(path.display().to_string(), Path::new(""), String::new(), Vec::new());
+            self.sources.add(Source { name: path.display().to_string(), ..Source::default() });
             self.problems.error(
                 Span::default(),
                 format!("cannot read `{}`: {cause}", path.display()),
@@ -63,16 +60,17 @@ impl<'a> Loader<'a> {
     /// Returns the index of the body, unless the text is too large.
     pub fn add_source(&mut self, name: String, directory: &Path, bytes: &[u8]) -> Option<usize> {
         let file = self.sources.next_id();
+        let source = Source { name, directory: directory.to_owned(), ..Source::default() };
         let decoded = decode(bytes);
         let Some(room) = self.bytes_left.checked_sub(decoded.len()) else {
-            self.sources.add(name, directory, String::new(), Vec::new());
+            self.sources.add(source);
             self.refuse(Span::new(file, 0..0));
             return None;
         };
         let text = to_text(&decoded);
         let lexer = Lexer::new(file, &text, &mut self.problems);
         let parsed = parse(lexer, decoded.len(), room, self.env, &mut self.parts);
-        self.sources.add(name, directory, text, parsed.secrets);
+        self.sources.add(Source { text, secrets: parsed.secrets, ..source });
         self.complete &= parsed.complete;
         self.refused |= parsed.body.bytes > self.bytes_left || self.parts.words > MAX_WORDS;
         self.bytes_left = self.bytes_left.saturating_sub(parsed.body.bytes);
@@ -188,16 +186,10 @@ impl<'a> Loader<'a> {
     }
 
     fn resolve_uses(&mut self, report_unknown: bool) {
-        let Self {
-            parts: Parts { snippets, references, .. },
-            problems,
-            sources,
-            refused: false,
-            ..
-        } = self
-        else {
+        if self.refused {
             return;
-        };
+        }
+        let Self { parts: Parts { snippets, references, .. }, problems, sources, .. } = self;
         let mut by_name = HashMap::new();
         for (name, body) in snippets.iter() {
             let &mut (first, _) = by_name.entry(name.text.as_str()).or_insert((name.span, *body));

@@ -79,7 +79,7 @@ pub fn read_text(name: &str, text: &str, env: Env) -> Document {
 /// Reads a config for which every file is unreadable.
 pub fn read_sealed(bytes: &[u8], env: Env) -> Document {
     let mut loader = Loader::new(env);
-    loader.seal();
+    loader.sources.sealed = true;
     loader.add_source("sealed".to_owned(), Path::new(""), bytes);
     loader.finish()
 }

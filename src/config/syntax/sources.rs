@@ -68,30 +68,20 @@ impl Sources {
         self.files.len()
     }
 
-    pub(super) fn add(
-        &mut self,
-        name: String,
-        directory: &Path,
-        text: String,
-        secrets: Vec<Range<usize>>,
-    ) {
-        self.files.push(Source {
-            name,
-            directory: directory.to_owned(),
-            text,
-            secrets,
-            line_ends: OnceLock::new(),
-        });
+    pub(super) fn add(&mut self, source: Source) {
+        self.files.push(source);
     }
 }
 
+#[derive(Default)]
 pub(super) struct Source {
     pub name: String,
     pub text: String,
     /// The values of the directives that hold secrets, in order.
     pub secrets: Vec<Range<usize>>,
-    directory: PathBuf,
-    line_ends: OnceLock<Vec<u32>>,
+    pub directory: PathBuf,
+    /// Found when a line number is first needed.
+    pub line_ends: OnceLock<Vec<u32>>,
 }
 
 impl Source {

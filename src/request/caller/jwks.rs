@@ -11,8 +11,8 @@ use serde_json::Value;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::{sleep, timeout};
 
-use super::Jwt;
 use super::jwt::TokenCache;
+use super::{Jwt, signatures};
 use crate::proxy::{Upstream, UpstreamSpec, fetch};
 
 const MAX_BYTES: usize = 1 << 20;
@@ -44,9 +44,9 @@ pub struct JwksUrl {
     pub refresh: Duration,
 }
 
-pub(super) struct Keys {
-    pub current: ArcSwap<(KeySet, TokenCache)>,
-    pub unknown_key: Arc<Notify>,
+pub struct Keys {
+    pub(super) current: ArcSwap<(KeySet, TokenCache)>,
+    pub(super) unknown_key: Arc<Notify>,
     last_error: ArcSwapOption<String>,
 }
 
@@ -84,6 +84,7 @@ impl KeySet {
 
 impl Keys {
     pub fn new(set: KeySet) -> Self {
+        signatures::install();
         let current = ArcSwap::from_pointee((set, TokenCache::default()));
         Self { current, unknown_key: Arc::default(), last_error: ArcSwapOption::empty() }
     }
@@ -119,7 +120,7 @@ impl Jwt {
 async fn keep_fresh(keys: Weak<Keys>, url: JwksUrl, tried: oneshot::Sender<()>) {
     let server = Upstream::start(url.server);
     let mut tried = Some(tried);
-    loop {
+    while keys.strong_count() > 0 {
         let fetched = fetch::document(&server, &url.path, MAX_BYTES, FETCH_TIMEOUT).await;
         let Some(live) = keys.upgrade() else { return };
         let set =
@@ -141,9 +142,6 @@ async fn keep_fresh(keys: Weak<Keys>, url: JwksUrl, tried: oneshot::Sender<()>) 
             {
                 break;
             }
-        }
-        if keys.strong_count() == 0 {
-            return;
         }
     }
 }

@@ -11,7 +11,7 @@ use jsonwebtoken::Validation;
 use serde_json::Value;
 
 use super::jwks::Keys;
-use super::{JwksUrl, KeyDigest, KeySet, signatures};
+use super::{JwksUrl, KeyDigest, KeySet};
 use crate::request::Variable;
 use crate::time::clock;
 
@@ -26,8 +26,9 @@ pub struct Jwt {
     pub issuers: Vec<String>,
     pub audiences: Vec<String>,
     pub tier_claim: String,
-    pub(super) keys: Arc<Keys>,
-    pub(super) url: Option<JwksUrl>,
+    pub keys: Arc<Keys>,
+    /// If set, `keys` are replaced by each fetch from it.
+    pub url: Option<JwksUrl>,
 }
 
 pub struct Token {
@@ -46,20 +47,6 @@ pub(super) struct TokenCache {
 }
 
 impl Jwt {
-    /// With a `url`, `keys` stand only until the first fetch.
-    pub fn new(keys: KeySet, url: Option<JwksUrl>, sources: Vec<Variable>) -> Self {
-        signatures::install();
-        let keys = Arc::new(Keys::new(keys));
-        Self {
-            sources,
-            issuers: Vec::new(),
-            audiences: Vec::new(),
-            tier_claim: "tier".into(),
-            keys,
-            url,
-        }
-    }
-
     pub(super) fn verify(&self, text: &[u8]) -> Option<Arc<Token>> {
         self.verify_whole(text).or_else(|| self.verify_whole(token_within(text)?))
     }

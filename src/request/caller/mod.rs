@@ -10,7 +10,7 @@ use std::sync::Arc;
 use super::path::Interpretation;
 use super::{BadRequest, RequestInfo, Value, Variable};
 pub use api_keys::{ApiKeys, KeyDigest, KeyTable};
-pub use jwks::{JwksUrl, KeySet};
+pub use jwks::{JwksUrl, KeySet, Keys};
 pub use jwt::Jwt;
 use jwt::Token;
 
