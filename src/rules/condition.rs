@@ -80,14 +80,12 @@ impl Pattern {
             return self.0.first().is_some_and(|only| only == text);
         };
         let inner = text.strip_prefix(&first[..]).and_then(|rest| rest.strip_suffix(&last[..]));
-        let mut pieces = middle.iter().filter(|piece| !piece.is_empty());
-        let rest = inner.and_then(|inner| {
-            pieces.try_fold(inner, |rest, piece| {
-                let at = rest.windows(piece.len()).position(|window| window == piece)?;
-                Some(&rest[at + piece.len()..])
-            })
-        });
-        rest.is_some()
+        let Some(mut rest) = inner else { return false };
+        for piece in middle {
+            let Some(at) = memchr::memmem::find(rest, piece) else { return false };
+            rest = &rest[at + piece.len()..];
+        }
+        true
     }
 }
 

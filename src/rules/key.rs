@@ -1,6 +1,8 @@
 //! Who is counted.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::IpAddr;
+
+use ipnet::IpNet;
 
 use crate::request::path::Interpretation;
 use crate::request::{BadRequest, RequestInfo, Value, Variable};
@@ -116,13 +118,10 @@ impl Key {
     pub fn reveal(&self, info: &RequestInfo, interpretation: Interpretation) -> String {
         let mut texts = Vec::new();
         let whole = self.read(info, interpretation, |part| {
-            let value = if let Value::Address(address) = part.value {
-                &Value::Address(self.network(address))
-            } else {
-                &part.value
-            };
-            texts
-                .push(String::from_utf8_lossy(&value.text()).chars().take(200).collect::<String>());
+            texts.push(match &part.value {
+                Value::Address(address) => self.network(*address).to_string(),
+                value => String::from_utf8_lossy(&value.text()).chars().take(200).collect(),
+            });
         });
         if whole == Ok(true) { texts.join(" ") } else { "(missing)".into() }
     }
@@ -142,17 +141,10 @@ impl Key {
         }
     }
 
+    /// The first address of the range that counts as one client.
     #[inline]
     fn network(&self, address: IpAddr) -> IpAddr {
-        match address {
-            IpAddr::V4(address) => {
-                let mask = u32::MAX.checked_shl(32 - u32::from(self.ipv4_prefix)).unwrap_or(0);
-                Ipv4Addr::from_bits(address.to_bits() & mask).into()
-            }
-            IpAddr::V6(address) => {
-                let mask = u128::MAX.checked_shl(128 - u32::from(self.ipv6_prefix)).unwrap_or(0);
-                Ipv6Addr::from_bits(address.to_bits() & mask).into()
-            }
-        }
+        let prefix = if address.is_ipv4() { self.ipv4_prefix } else { self.ipv6_prefix };
+        IpNet::new_assert(address, prefix).network()
     }
 }

@@ -27,20 +27,16 @@ struct Columns {
     delimiter: u8,
 }
 
-/// Bytes that are not UTF-8 are taken for Windows-1252, which is what Excel's plain CSV is in the
-/// West. Says whether there were any.
+/// Decodes the file, and says whether it had bytes that are not UTF-8. Those are read as
+/// Windows-1252, which is what Excel's plain CSV is in the West.
 pub fn to_text(bytes: Vec<u8>) -> (String, bool) {
-    const FROM_0X80: &str = "€\u{81}‚ƒ„…†‡ˆ‰Š‹Œ\u{8d}Ž\u{8f}\u{90}‘’“”•–—˜™š›œ\u{9d}žŸ";
-    let legacy =
-        |byte: &u8| FROM_0X80.chars().nth(usize::from(byte & 0x7f)).unwrap_or(char::from(*byte));
     String::from_utf8(bytes).map(|text| (text, false)).unwrap_or_else(|error| {
-        let chunks = error.as_bytes().utf8_chunks();
-        (
-            chunks
-                .flat_map(|chunk| chunk.valid().chars().chain(chunk.invalid().iter().map(legacy)))
-                .collect(),
-            true,
-        )
+        let mut text = String::new();
+        for chunk in error.as_bytes().utf8_chunks() {
+            text += chunk.valid();
+            text += &encoding_rs::WINDOWS_1252.decode_without_bom_handling(chunk.invalid()).0;
+        }
+        (text, true)
     })
 }
 
@@ -59,11 +55,8 @@ pub fn parse(text: &str) -> Result<KeyTable, Vec<RowError>> {
         lines.find_map(|(index, line)| Some((index, Columns::of(line)?)))
     else {
         let message = "no header names the columns `key` and `name`";
-        return Err(vec![RowError {
-            line: 1,
-            message,
-            fix: "start the file with the line `key,name,tier`",
-        }]);
+        let fix = "start the file with the line `key,name,tier`";
+        return Err(vec![RowError { line: 1, message, fix }]);
     };
     let rows = text.splitn(header_index + 2, '\n').nth(header_index + 1).unwrap_or_default();
 

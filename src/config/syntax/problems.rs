@@ -3,6 +3,8 @@
 use std::collections::{BTreeMap, HashSet};
 use std::hash::BuildHasher;
 
+use miette::Severity;
+
 use super::excerpt::{Excerpt, harmless};
 use super::{Sources, Span};
 
@@ -72,6 +74,11 @@ pub struct Problem {
 }
 
 impl Problem {
+    /// "error" or "warning".
+    pub(super) fn severity_name(&self) -> &'static str {
+        if self.severity == Severity::Error { "error" } else { "warning" }
+    }
+
     fn new(severity: Severity, span: Span, message: &str, fix: &str, sources: &Sources) -> Self {
         let (message, fix) = (harmless(message), harmless(fix));
         let mut problem =
@@ -87,21 +94,6 @@ impl Problem {
             problem.excerpt = Excerpt::new(source, line, span.range());
         }
         problem
-    }
-}
-
-#[derive(Clone, Copy, Debug)]
-pub(super) enum Severity {
-    Error,
-    Warning,
-}
-
-impl Severity {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Error => "error",
-            Self::Warning => "warning",
-        }
     }
 }
 
@@ -133,8 +125,8 @@ impl List {
             .collect();
         if let Some(last) = problems.get_mut(MAX_SHOWN) {
             let rest = self.seen.len() - MAX_SHOWN;
-            last.message =
-                format!("and {rest} more {}{}", severity.name(), if rest == 1 { "" } else { "s" });
+            let plural = if rest == 1 { "" } else { "s" };
+            last.message = format!("and {rest} more {}{plural}", last.severity_name());
             last.fix = "fix those above to see the rest".to_owned();
             last.excerpt = None;
         }

@@ -8,18 +8,14 @@ use miette::{
 };
 
 use super::Problem;
-use super::problems::Severity;
 
 impl Problem {
     /// Several lines: the message, the place, the text underlined and the fix.
     pub fn render(&self, colour: bool) -> String {
         let mut diagnostic =
-            MietteDiagnostic::new(format!("{}: {}", self.severity.name(), self.message));
+            MietteDiagnostic::new(format!("{}: {}", self.severity_name(), self.message));
         diagnostic.help = Some(self.fix.clone()).filter(|fix| !fix.is_empty());
-        diagnostic.severity = Some(match self.severity {
-            Severity::Error => miette::Severity::Error,
-            Severity::Warning => miette::Severity::Warning,
-        });
+        diagnostic.severity = Some(self.severity);
         match &self.excerpt {
             Some(excerpt) => {
                 diagnostic.labels = Some(vec![LabeledSpan::underline(excerpt.underline.clone())])
@@ -42,7 +38,7 @@ impl Problem {
 
     pub fn to_json(&self) -> serde_json::Value {
         serde_json::json!({
-            "severity": self.severity.name(),
+            "severity": self.severity_name(),
             "file": self.file,
             "line": self.line,
             "column": self.column,
