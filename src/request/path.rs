@@ -21,8 +21,22 @@ pub struct Path<'r> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Interpretation(pub(crate) u8);
 
+/// A set of interpretations of one path, with a bit for each.
+pub type Interpretations = u8;
+
 impl Interpretation {
+    /// Splits at `%2F` and `\` as well as `/`, and drops `;params`. Every path has it.
     pub const NORMAL: Self = Self(0);
+
+    /// The set that holds only this interpretation.
+    pub fn bit(self) -> Interpretations {
+        1 << self.0
+    }
+
+    /// Whether `set` holds this interpretation.
+    pub fn is_in(self, set: Interpretations) -> bool {
+        set & self.bit() != 0
+    }
 }
 
 impl<'r> Path<'r> {

@@ -4,7 +4,7 @@ use smallvec::SmallVec;
 
 use super::locations::Match;
 use super::{Route, Tree};
-use crate::request::path::{Interpretation, Path};
+use crate::request::path::{Interpretation, Interpretations, Path};
 use crate::request::{BadRequest, RequestInfo, Variable};
 use crate::rules::{Applicability, Cost, Policy, Rule, WhenMissing, describe};
 use crate::store::{HashKey, KeyHash};
@@ -30,15 +30,26 @@ pub enum Skip {
     #[error("this caller is unlimited")]
     Unlimited,
     #[error("it is a fallback, and a location's rule applies")]
-    GivesWay,
+    FallbackUnused,
     #[error("a rule of the same name charges the request already")]
     SameName,
     #[error("it is a dry run, and would have answered this request with an error")]
-    Unreadable,
+    DryRunError,
 }
 
-/// A bit for each reading of the path.
-type Interpretations = u8;
+/// The result of evaluating one rule.
+struct Outcome {
+    claim: Result<Claim, Skip>,
+    /// The interpretations under which the rule limits the request, or lets it through as
+    /// unlimited. A fallback is not needed for those.
+    covers: Interpretations,
+}
+
+impl Outcome {
+    fn skipped(reason: Skip) -> Self {
+        Self { claim: Err(reason), covers: 0 }
+    }
+}
 
 impl Tree {
     /// Shows `visit` each rule on the route, by its index. `secret` gives a rule's hash key.
@@ -62,14 +73,14 @@ impl Tree {
                         continue;
                     }
                     let is_dry_run = rule.policy.options.dry_run;
-                    let (interpretations, mut claim) =
-                        match fallback && covered == matched.interpretations {
-                            true => (0, Err(Skip::GivesWay)),
-                            false => match rule.claim(info, matched, &secret(index)) {
-                                Err(_) if is_dry_run => (0, Err(Skip::Unreadable)),
-                                outcome => outcome?,
-                            },
-                        };
+                    let outcome = match fallback && covered == matched.interpretations {
+                        true => Ok(Outcome::skipped(Skip::FallbackUnused)),
+                        false => rule.evaluate(info, matched, &secret(index)),
+                    };
+                    let Outcome { mut claim, covers } = match outcome {
+                        Err(_) if is_dry_run => Outcome::skipped(Skip::DryRunError),
+                        outcome => outcome?,
+                    };
                     if claim.is_ok() && charged.contains(&rule.first_of_name) {
                         claim = Err(Skip::SameName);
                     } else if claim.is_ok() {
@@ -77,7 +88,7 @@ impl Tree {
                     }
                     visit(index, claim);
                     if position > 0 && !fallback && !is_dry_run {
-                        covered |= interpretations;
+                        covered |= covers;
                     }
                 }
             }
@@ -90,68 +101,52 @@ impl Tree {
 }
 
 impl Rule {
-    /// Also says under which readings the rule has the request in hand.
+    /// Checks `only` and `skip`, and then works out the claim.
     #[inline(always)]
-    fn claim(
+    fn evaluate(
         &self,
         info: &RequestInfo,
         matched: Match,
         secret: &HashKey,
-    ) -> Result<(Interpretations, Result<Claim, Skip>), BadRequest> {
-        let (applying, exempt) = match self.applicability.interpretations(info, matched)? {
-            Ok(interpretations) => interpretations,
-            Err(skip) => return Ok((0, Err(skip))),
-        };
-        let interpretation = Interpretation(applying.trailing_zeros() as u8);
+    ) -> Result<Outcome, BadRequest> {
+        let Applicability { only, skip, .. } = &self.applicability;
+        let (mut applying, mut exempt) = (matched.interpretations, 0);
+        if !only.is_empty() {
+            applying = only.holding_under(info, applying)?;
+            if applying == 0 {
+                return Ok(Outcome::skipped(Skip::NotOnly));
+            }
+        }
+        if !skip.is_empty() {
+            let all = info.path.interpretations().fold(0, |all, one| all | one.bit());
+            exempt = skip.holding_under(info, all)?;
+            if exempt == all {
+                return Ok(Outcome::skipped(Skip::Exempt));
+            }
+        }
+        // The normal interpretation has the lowest bit, so it is chosen whenever it applies.
+        let chosen = Interpretation(applying.trailing_zeros() as u8);
         if info.path.has_slash_in_params
-            && !self.policy.reads_alike(&info.path, interpretation, applying)
+            && !self.policy.is_unambiguous(&info.path, chosen, applying)
         {
             return Err(BadRequest::AmbiguousPath);
         }
-        let claim = self.policy.claim(info, interpretation, secret)?;
-        Ok((if matches!(claim, Err(Skip::NoKey)) { 0 } else { applying & !exempt }, claim))
-    }
-}
-
-impl Applicability {
-    /// The readings that pass `only`, and those that `skip` exempts. An exemption counts only if
-    /// it holds under them all.
-    #[inline(always)]
-    fn interpretations(
-        &self,
-        info: &RequestInfo,
-        matched: Match,
-    ) -> Result<Result<(Interpretations, Interpretations), Skip>, BadRequest> {
-        if self.only.is_empty() && self.skip.is_empty() {
-            return Ok(Ok((matched.interpretations, 0)));
-        }
-        let (mut applying, mut exempt, mut all) = (0, 0, 0);
-        for interpretation in info.path.interpretations() {
-            let bit = 1 << interpretation.0;
-            all |= bit;
-            if matched.under(interpretation)
-                && (self.only.is_empty() || self.only.hold(info, interpretation)?)
-            {
-                applying |= bit;
-            }
-        }
-        if applying == 0 {
-            return Ok(Err(Skip::NotOnly));
-        }
-        for interpretation in info.path.interpretations() {
-            exempt |= u8::from(self.skip.hold(info, interpretation)?) << interpretation.0;
-        }
-        Ok(if exempt == all { Err(Skip::Exempt) } else { Ok((applying, exempt)) })
+        let claim = self.policy.claim(info, chosen, secret)?;
+        let covers = if matches!(claim, Err(Skip::NoKey)) { 0 } else { applying & !exempt };
+        Ok(Outcome { claim, covers })
     }
 }
 
 impl Policy {
     /// Whether the key and cost under `chosen` hold whatever the upstream makes of a slash in `;params`.
     #[cold]
-    fn reads_alike(&self, path: &Path, chosen: Interpretation, applying: Interpretations) -> bool {
-        let others = || {
-            path.interpretations().filter(|interpretation| applying & 1 << interpretation.0 != 0)
-        };
+    fn is_unambiguous(
+        &self,
+        path: &Path,
+        chosen: Interpretation,
+        applying: Interpretations,
+    ) -> bool {
+        let others = || path.interpretations().filter(|other| other.is_in(applying));
         let cost =
             if let Cost::Request { variable, .. } = &self.cost { Some(variable) } else { None };
         self.key.parts.iter().flatten().chain(cost).all(|variable| match variable {
@@ -193,11 +188,7 @@ impl Policy {
         if self.plans.limit(plan).is_none() {
             return Ok(Err(Skip::Unlimited));
         }
-        Ok(Ok(Claim {
-            key: hasher.finish(),
-            plan,
-            cost: self.cost.up_front(info, interpretation)?,
-            interpretation,
-        }))
+        let cost = self.cost.up_front(info, interpretation)?;
+        Ok(Ok(Claim { key: hasher.finish(), plan, cost, interpretation }))
     }
 }

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 
 use super::Rewrites;
 use crate::proxy::BalancerSpec;
-use crate::request::path::{Interpretation, Path};
+use crate::request::path::{Interpretation, Interpretations, Path};
 use crate::tls::HostTls;
 
 pub struct Host {
@@ -72,7 +72,7 @@ pub struct Route<'t> {
 pub struct Match {
     scope: u32,
     /// A bit for each reading of the path under which the scope matches.
-    pub(super) interpretations: u8,
+    pub(super) interpretations: Interpretations,
 }
 
 impl Host {
@@ -133,7 +133,8 @@ impl<'t> Route<'t> {
         interpretation: Interpretation,
         setting: impl Fn(&'t Scope) -> Option<T>,
     ) -> Option<T> {
-        let matches = self.matches.iter().filter(|matched| matched.under(interpretation));
+        let matches =
+            self.matches.iter().filter(|matched| interpretation.is_in(matched.interpretations));
         let rank = |matched: &Match| self.host.specificity[matched.scope as usize];
         let settings = matches.filter_map(|m| Some((rank(m), setting(self.scope(*m))?)));
         settings.max_by_key(|(rank, _)| *rank).map(|(_, setting)| setting)
@@ -162,15 +163,9 @@ impl<'t> Route<'t> {
 
     fn add(&mut self, scope: u32, interpretation: Interpretation) {
         match self.matches.iter_mut().find(|matched| matched.scope == scope) {
-            Some(matched) => matched.interpretations |= 1 << interpretation.0,
-            None => self.matches.push(Match { scope, interpretations: 1 << interpretation.0 }),
+            Some(matched) => matched.interpretations |= interpretation.bit(),
+            None => self.matches.push(Match { scope, interpretations: interpretation.bit() }),
         }
-    }
-}
-
-impl Match {
-    pub fn under(self, interpretation: Interpretation) -> bool {
-        self.interpretations & 1 << interpretation.0 != 0
     }
 }
 
@@ -188,11 +183,8 @@ impl Node {
 pub fn describe_action(action: &Action, balancers: &[BalancerSpec]) -> String {
     match action {
         Action::Proxy { balancer, .. } => {
-            let urls: Vec<_> = balancers[*balancer]
-                .upstreams
-                .iter()
-                .map(|upstream| upstream.target.to_string())
-                .collect();
+            let upstreams = balancers[*balancer].upstreams.iter();
+            let urls: Vec<_> = upstreams.map(|upstream| upstream.target.to_string()).collect();
             format!("proxies to {}", urls.join(", "))
         }
         Action::Respond { status, .. } => format!("responds with {}", status.as_u16()),

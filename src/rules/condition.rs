@@ -1,6 +1,6 @@
 //! `only` and `skip`.
 
-use crate::request::path::Interpretation;
+use crate::request::path::{Interpretation, Interpretations};
 use crate::request::{BadRequest, Networks, RequestInfo, Value, Variable};
 
 /// Blocks, of which any one is enough.
@@ -28,20 +28,25 @@ impl Conditions {
         self.0.is_empty()
     }
 
-    pub fn hold(
+    /// The interpretations among `candidates` under which every line of some block holds.
+    pub fn holding_under(
         &self,
         info: &RequestInfo,
-        interpretation: Interpretation,
-    ) -> Result<bool, BadRequest> {
-        'blocks: for block in &self.0 {
-            for line in block {
-                if !line.holds(info, interpretation)? {
-                    continue 'blocks;
+        candidates: Interpretations,
+    ) -> Result<Interpretations, BadRequest> {
+        let mut holding = 0;
+        for interpretation in info.path.interpretations().filter(|one| one.is_in(candidates)) {
+            'blocks: for block in &self.0 {
+                for line in block {
+                    if !line.holds(info, interpretation)? {
+                        continue 'blocks;
+                    }
                 }
+                holding |= interpretation.bit();
+                break;
             }
-            return Ok(true);
         }
-        Ok(false)
+        Ok(holding)
     }
 }
 
