@@ -90,8 +90,8 @@ impl<'a> Value<'a> {
     }
 
     pub fn keyword<T: Clone>(self, choices: &[(&str, T)]) -> Option<T> {
-        if let Some((_, choice)) = choices.iter().find(|(keyword, _)| self.is(keyword)) {
-            return Some(choice.clone());
+        if let Some(choice) = look_up(choices, self.text()) {
+            return Some(choice);
         }
         let keywords: Vec<_> = choices.iter().map(|(keyword, _)| *keyword).collect();
         let fix = did_you_mean(self.text(), keywords.iter().copied())
@@ -245,6 +245,11 @@ pub fn parse_network(text: &str) -> Option<IpNet> {
         _ => Some(network),
     }
     .map(|network| network.trunc())
+}
+
+/// The entry of `table` that is called `name`, in any letter case.
+pub fn look_up<T: Clone>(table: &[(&str, T)], name: &str) -> Option<T> {
+    table.iter().find(|(known, _)| name.eq_ignore_ascii_case(known)).map(|(_, entry)| entry.clone())
 }
 
 fn is_digits(text: &str) -> bool {

@@ -1,22 +1,11 @@
 //! Variables, and values with `{{variables}}` in them.
 
 use super::reader::did_you_mean;
-use super::values::Value;
+use super::values::{Value, look_up};
 use crate::http::headers::is_hop_by_hop;
 use crate::request::{Piece, Position, Template, Variable};
 use crate::routing::Segment;
 
-const PLAIN: [(&str, Variable); 9] = [
-    ("remote_address", Variable::RemoteAddress),
-    ("uri", Variable::Uri),
-    ("request.method", Variable::Method),
-    ("request.host", Variable::Host),
-    ("request.content_length", Variable::ContentLength),
-    ("tls.client_name", Variable::ClientName),
-    ("caller", Variable::Caller),
-    ("tier", Variable::Tier),
-    ("global", Variable::Global),
-];
 const NAMED: [&str; 5] = ["request.header.", "request.cookie.", "request.query.", "param.", "jwt."];
 const OF_A_REFUSAL: [(&str, Piece); 4] = [
     ("retry_after", Piece::RetryAfter),
@@ -51,17 +40,11 @@ impl VariableScope<'_> {
 
     /// The variable called `text`, which is all or part of `value`.
     fn named(self, text: &str, value: Value) -> Option<Variable> {
-        if let Some((_, variable)) = PLAIN.iter().find(|(name, _)| text.eq_ignore_ascii_case(name))
-        {
-            return Some(variable.clone());
+        if let Some(variable) = look_up(&Variable::PLAIN, text) {
+            return Some(variable);
         }
-        let after = |prefix| {
-            Some((
-                prefix,
-                strip_prefix_ignoring_case(text, prefix).filter(|name| !name.is_empty())?,
-            ))
-        };
-        match NAMED.into_iter().find_map(after) {
+        let split = |prefix| Some((prefix, strip_prefix_ignoring_case(text, prefix)?));
+        match NAMED.into_iter().find_map(split).filter(|(_, name)| !name.is_empty()) {
             Some(("request.header.", name)) => match value.header_name(&name.replace('_', "-"))? {
                 name if is_hop_by_hop(&name) => {
                     value.error("this header ends at the proxy, so no rule sees it", "use another")
@@ -76,17 +59,15 @@ impl VariableScope<'_> {
             ),
             Some(("jwt.", name)) => Some(Variable::Claim(name.into())),
             Some((_, name)) => {
-                let index = self
-                    .segments
-                    .iter()
-                    .position(|segment| *segment == Segment::Parameter(name.into()));
+                let wanted = Segment::Parameter(name.into());
+                let index = self.segments.iter().position(|segment| *segment == wanted);
                 let fix = "name one in the location's path, like `location /users/:id`";
                 let index = index
                     .or_else(|| value.error("no segment of this location has that name", fix))?;
                 Some(Variable::Parameter { name: name.into(), index: Position(index) })
             }
             None => {
-                let plain = PLAIN.map(|(name, _)| name);
+                let plain = Variable::PLAIN.map(|(name, _)| name);
                 let fix = match did_you_mean(text, plain.into_iter()) {
                     Some(fix) => fix,
                     None if text.contains('-') && !text.contains('.') => {
@@ -111,15 +92,10 @@ impl VariableScope<'_> {
             let is_name = name.starts_with(char::is_alphabetic) && !name.contains(['"', '}', ' ']);
             if is_name && !name.starts_with("env.") && !value.is_from_environment(open) {
                 pieces.push(Piece::Text(text[done..open].into()));
-                pieces.push(
-                    match OF_A_REFUSAL
-                        .into_iter()
-                        .find(|(known, _)| name.eq_ignore_ascii_case(known))
-                    {
-                        Some((_, piece)) if self.in_refusal => piece,
-                        _ => Piece::Variable(self.named(name, value)?),
-                    },
-                );
+                pieces.push(match look_up(&OF_A_REFUSAL, name) {
+                    Some(piece) if self.in_refusal => piece,
+                    _ => Piece::Variable(self.named(name, value)?),
+                });
                 done = close + 2;
             }
         }

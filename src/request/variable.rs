@@ -53,6 +53,19 @@ pub enum Value<'r> {
 }
 
 impl Variable {
+    /// The variables that take no name of their own, as a config spells them.
+    pub const PLAIN: [(&str, Self); 9] = [
+        ("remote_address", Self::RemoteAddress),
+        ("uri", Self::Uri),
+        ("request.method", Self::Method),
+        ("request.host", Self::Host),
+        ("request.content_length", Self::ContentLength),
+        ("tls.client_name", Self::ClientName),
+        ("caller", Self::Caller),
+        ("tier", Self::Tier),
+        ("global", Self::Global),
+    ];
+
     /// `None` if the request has no such value, or an empty one.
     pub fn read<'f>(
         &self,
@@ -91,9 +104,7 @@ impl Variable {
             }
             Self::ClientName => info.client_names.first().and_then(|name| text(name)),
             Self::Claim(name) => {
-                let claim =
-                    info.identity()?.token.as_ref().and_then(|token| token.claim(name).next());
-                claim.map(|claim| claim.into_bytes().into())
+                info.identity()?.claims(name).next().map(|claim| claim.into_bytes().into())
             }
             Self::Caller => {
                 return Ok(info.identity()?.caller().or(Some(Value::Address(info.client))));
@@ -114,12 +125,7 @@ impl Variable {
         let passes = |text: &String| test(&Value::Bytes(text.as_bytes().into()));
         Ok(match self {
             Self::ClientName => info.client_names.iter().any(passes),
-            Self::Claim(name) => info
-                .identity()?
-                .token
-                .iter()
-                .flat_map(|token| token.claim(name))
-                .any(|claim| passes(&claim)),
+            Self::Claim(name) => info.identity()?.claims(name).any(|claim| passes(&claim)),
             _ => self.read(info, interpretation)?.is_some_and(|value| test(&value)),
         })
     }
@@ -187,20 +193,12 @@ impl Value<'_> {
 impl fmt::Display for Variable {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::RemoteAddress => f.write_str("remote_address"),
-            Self::Uri => f.write_str("uri"),
-            Self::Method => f.write_str("request.method"),
-            Self::Host => f.write_str("request.host"),
             Self::Header(name) => write!(f, "request.header.{name}"),
             Self::Cookie(name) => write!(f, "request.cookie.{name}"),
             Self::Query(name) => write!(f, "request.query.{name}"),
-            Self::ContentLength => f.write_str("request.content_length"),
             Self::Parameter { name, .. } => write!(f, "param.{name}"),
-            Self::ClientName => f.write_str("tls.client_name"),
             Self::Claim(name) => write!(f, "jwt.{name}"),
-            Self::Caller => f.write_str("caller"),
-            Self::Tier => f.write_str("tier"),
-            Self::Global => f.write_str("global"),
+            _ => f.write_str(Self::PLAIN.iter().find(|(_, v)| v == self).ok_or(fmt::Error)?.0),
         }
     }
 }

@@ -25,7 +25,7 @@ pub struct Callers {
 /// What a request's credentials proved. Made-up ones prove nothing.
 #[derive(Clone, Default)]
 pub struct Identity<'c> {
-    pub token: Option<Arc<Token>>,
+    token: Option<Arc<Token>>,
     /// The name and tier of a known key, unless a token has a subject.
     key: Option<(&'c str, &'c str)>,
 }
@@ -53,6 +53,11 @@ impl Identity<'_> {
     /// In lower case, and empty for a known caller with none.
     pub fn tier(&self) -> &str {
         self.subject().or(self.key).map_or(ANONYMOUS, |(_, tier)| tier)
+    }
+
+    /// The values of a claim of the caller's token. There are none without a valid token.
+    pub fn claims(&self, name: &str) -> impl Iterator<Item = String> {
+        self.token.iter().flat_map(move |token| token.claim(name))
     }
 
     fn subject(&self) -> Option<(&str, &str)> {
