@@ -35,10 +35,8 @@ impl Rewrites {
         };
         let uri = &info.head.uri;
         let stripped = || {
-            request::with_path(
-                uri,
-                &request::path::strip_segments(uri.path(), self.strip_segments)?,
-            )
+            let path = request::path::strip_segments(uri.path(), self.strip_segments)?;
+            request::with_path(uri, &path)
         };
         Ok(Some(Box::new(Edits {
             request: self.request.iter().map(fill).collect::<Result<_, BadRequest>>()?,

@@ -12,12 +12,9 @@ use rustls::{ClientConfig, DigitallySignedStruct, Error, RootCertStore, Signatur
 use super::crypto;
 
 #[derive(Clone, Debug)]
-pub struct Trust(Arc<Configs>);
-
-#[derive(Debug)]
-struct Configs {
-    authorities: Vec<CertificateDer<'static>>,
-    config: ClientConfig,
+pub struct Trust {
+    verifier: Arc<Verifier>,
+    config: Arc<ClientConfig>,
 }
 
 impl Trust {
@@ -27,14 +24,14 @@ impl Trust {
         let chains = WebPkiServerVerifier::builder_with_provider(roots.into(), crypto()).build();
         let chains =
             chains.map_err(|_| "there is no certificate authority to verify the server against")?;
-        let verifier = Arc::new(Verifier { chains, authorities: authorities.clone() });
+        let verifier = Arc::new(Verifier { chains, authorities });
         let config = ClientConfig::builder_with_provider(crypto())
             .with_safe_default_protocol_versions()
             .map_err(|_| "TLS is not available")?
             .dangerous()
-            .with_custom_certificate_verifier(verifier)
+            .with_custom_certificate_verifier(verifier.clone())
             .with_no_client_auth();
-        Ok(Self(Arc::new(Configs { authorities, config })))
+        Ok(Self { verifier, config: config.into() })
     }
 
     pub fn system() -> Result<Self, &'static str> {
@@ -42,12 +39,12 @@ impl Trust {
     }
 
     pub fn authorities(&self) -> &[CertificateDer<'static>] {
-        &self.0.authorities
+        &self.verifier.authorities
     }
 
     /// The copies share their sessions, so connections resume.
     pub fn connector(&self, protocols: &[&str]) -> tokio_rustls::TlsConnector {
-        let mut config = self.0.config.clone();
+        let mut config = ClientConfig::clone(&self.config);
         config.alpn_protocols =
             protocols.iter().map(|protocol| protocol.as_bytes().into()).collect();
         Arc::new(config).into()
@@ -56,7 +53,7 @@ impl Trust {
 
 impl PartialEq for Trust {
     fn eq(&self, other: &Self) -> bool {
-        self.0.authorities == other.0.authorities
+        self.authorities() == other.authorities()
     }
 }
 
@@ -64,7 +61,7 @@ impl Eq for Trust {}
 
 impl Hash for Trust {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        self.0.authorities.len().hash(state);
+        self.authorities().len().hash(state);
     }
 }
 

@@ -36,13 +36,9 @@ pub fn read(directive: Directive) -> Option<HostTls> {
                 let builder =
                     if requires_certificate { builder } else { builder.allow_unauthenticated() };
                 let fix = "name the certificate of the authority that signs the clients'";
-                (
-                    builder
-                        .build()
-                        .ok()
-                        .or_else(|| file.error("this file has no usable authority", fix))?,
-                    Some(client_ca),
-                )
+                let unusable =
+                    |error| file.error(format!("this file has no usable authority: {error}"), fix);
+                (builder.build().map_or_else(unusable, Some)?, Some(client_ca))
             }
         };
         let mut config = ServerConfig::builder_with_provider(crypto())

@@ -120,11 +120,8 @@ fn warn_of_weaknesses(rule: Directive, policy: &Policy, is_named: bool, settings
             "add `state_file PATH` or `redis URL` to the settings",
         );
     }
-    if policy
-        .cost
-        .fixed_part()
-        .is_some_and(|cost| policy.plans.limits().any(|limit| cost > limit.capacity()))
-    {
+    let never_fits = |cost| policy.plans.limits().any(|limit| cost > limit.capacity());
+    if policy.cost.fixed_part().is_some_and(never_fits) {
         rule.warn(
             "the cost is more than a bucket holds, so such requests are always refused",
             "lower the cost, or raise the limit",

@@ -25,14 +25,8 @@ pub fn read(
         .and_then(|directive| cost(directive, algorithm, variables))
         .unwrap_or(Cost::Fixed(1));
     let count_status = directive("count_status").map(|directive| {
-        Statuses(
-            directive
-                .plain()
-                .list("count_status 401 403 5xx")
-                .into_iter()
-                .filter_map(statuses)
-                .collect(),
-        )
+        let values = directive.plain().list("count_status 401 403 5xx");
+        Statuses(values.into_iter().filter_map(statuses).collect())
     });
     let options = RuleOptions {
         dry_run: block.flag("dry_run"),
@@ -57,16 +51,14 @@ fn cost(directive: Directive, algorithm: Algorithm, variables: VariableScope) ->
         });
     };
     let reserve = option("reserve 100");
-    let figure = match (
-        strip_prefix_ignoring_case(source, "header."),
-        strip_prefix_ignoring_case(source, "json."),
-    ) {
-        _ if algorithm == Concurrency => {
-            return value.error(
-                "the concurrency algorithm cannot use a cost from the response",
-                "give the cost a rule of its own",
-            );
-        }
+    if algorithm == Concurrency {
+        return value.error(
+            "the concurrency algorithm cannot use a cost from the response",
+            "give the cost a rule of its own",
+        );
+    }
+    let after = |prefix| strip_prefix_ignoring_case(source, prefix);
+    let figure = match (after("header."), after("json.")) {
         (Some(name), _) => CostSource::Header(value.header_name(name)?),
         (_, Some(path)) if path.len() <= 256 && !path.split('.').any(str::is_empty) => {
             CostSource::Json(path.split('.').map(Into::into).collect())

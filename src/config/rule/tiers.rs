@@ -18,11 +18,11 @@ pub fn read(
     let mut plans = own.limit(algorithm).map(Plans::new);
     for directive in block.all("tier").chain(block.all("override")) {
         let is_tier = directive.is("tier");
-        let names = directive.list(if is_tier {
-            "tier pro { multiplier 10 }"
-        } else {
-            "override acme { rate 5000/min }"
-        });
+        let (kind, usage) = match is_tier {
+            true => ("tier", "tier pro { multiplier 10 }"),
+            false => ("override", "override acme { rate 5000/min }"),
+        };
+        let names = directive.list(usage);
         let limit = limit(directive, algorithm, own);
         let Some((plans, limit)) = plans.as_mut().zip(limit) else { continue };
         let plan = plans.all.len() as u32;
@@ -30,11 +30,7 @@ pub fn read(
             true => add_tier(plans, name, plan, variables),
             false => add_override(plans, name, plan, key),
         });
-        let label = format!(
-            "{} {}",
-            if is_tier { "tier" } else { "override" },
-            labels.collect::<Vec<_>>().join(", ")
-        );
+        let label = format!("{kind} {}", labels.collect::<Vec<_>>().join(", "));
         plans.all.push(Plan { label, limit });
     }
     plans
@@ -76,12 +72,11 @@ fn add_tier(plans: &mut Plans, name: Value, plan: u32, variables: VariableScope)
     if tier != request::caller::ANONYMOUS {
         variables.require_callers(name);
     }
-    match plans.tiers.insert(tier.clone(), plan) {
-        None => Some(tier),
-        Some(_) => {
-            name.error(format!("the tier {} is repeated", name.shown()), "merge the two blocks")
-        }
+    if plans.tiers.insert(tier.clone(), plan).is_some() {
+        return name
+            .error(format!("the tier {} is repeated", name.shown()), "merge the two blocks");
     }
+    Some(tier)
 }
 
 /// Returns the name as it may be shown.
@@ -109,10 +104,8 @@ fn add_override(plans: &mut Plans, name: Value, plan: u32, key: &Key) -> Option<
             plans.by_value.insert(first_part[0].comparable(&text), plan).is_none()
         }
     };
-    match is_new {
-        true => {
-            Some(if may_be_secret { format!("(value {})", plans.by_value.len()) } else { text })
-        }
-        false => name.error("this override is repeated", "merge the two blocks"),
+    if !is_new {
+        return name.error("this override is repeated", "merge the two blocks");
     }
+    Some(if may_be_secret { format!("(value {})", plans.by_value.len()) } else { text })
 }

@@ -37,9 +37,8 @@ impl KeyDigest {
 
     pub fn from_sha256_hex(hex: &str) -> Option<Self> {
         let is_valid = hex.len() == 64 && hex.bytes().all(|byte| byte.is_ascii_hexdigit());
-        Some(Self(
-            u128::from_str_radix(hex.get(..32).filter(|_| is_valid)?, 16).ok()?.to_be_bytes(),
-        ))
+        let first_half = hex.get(..32).filter(|_| is_valid)?;
+        Some(Self(u128::from_str_radix(first_half, 16).ok()?.to_be_bytes()))
     }
 }
 
@@ -83,9 +82,7 @@ impl KeyTable {
     }
 
     fn read(&self, row: &Row) -> (&str, &str) {
-        (
-            &self.names[row.name_start as usize..row.name_end as usize],
-            &self.tiers[row.tier as usize],
-        )
+        let name = &self.names[row.name_start as usize..row.name_end as usize];
+        (name, &self.tiers[row.tier as usize])
     }
 }
