@@ -187,7 +187,7 @@ impl<'a> Block<'a> {
         self.directives().filter(move |directive| directive.is(name))
     }
 
-    /// A directive that may stand once.
+    /// A directive that may appear once.
     pub fn one(&self, name: &'static str) -> Option<Directive<'a>> {
         let mut all = self.all(name);
         let first = all.next()?;

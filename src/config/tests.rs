@@ -180,7 +180,7 @@ proptest! {
         edits.iter().for_each(|(place, word)| text[*place.get(&places)] = word);
         match sealed(&text.join(" ")) {
             Ok(config) => {
-                // A rule that could not be read is never dropped in silence.
+                // A rule that could not be read is never dropped silently.
                 let written = text.iter().filter(|word| **word == "rate_limit").count();
                 prop_assert_eq!(config.tree.rules.len(), written);
                 let mut limits = config.tree.rules.iter().flat_map(|rule| rule.policy.plans.limits());

@@ -161,7 +161,7 @@ impl<'a> Value<'a> {
         ranges.get(next).is_some_and(|range| range.contains(&offset))
     }
 
-    /// The directory of the file that the value stands in.
+    /// The directory of the file that the value is in.
     pub fn directory(self) -> PathBuf {
         self.context.sources.resolve(&Word { text: String::new(), ..self.word.clone() })
     }

@@ -7,7 +7,7 @@ use crate::request::{Piece, Position, Template, Variable};
 use crate::routing::Segment;
 
 const NAMED: [&str; 5] = ["request.header.", "request.cookie.", "request.query.", "param.", "jwt."];
-const OF_A_REFUSAL: [(&str, Piece); 4] = [
+const REFUSAL_VARIABLES: [(&str, Piece); 4] = [
     ("retry_after", Piece::RetryAfter),
     ("limit", Piece::Limit),
     ("window", Piece::Window),
@@ -92,7 +92,7 @@ impl VariableScope<'_> {
             let is_name = name.starts_with(char::is_alphabetic) && !name.contains(['"', '}', ' ']);
             if is_name && !name.starts_with("env.") && !value.is_from_environment(open) {
                 pieces.push(Piece::Text(text[done..open].into()));
-                pieces.push(match look_up(&OF_A_REFUSAL, name) {
+                pieces.push(match look_up(&REFUSAL_VARIABLES, name) {
                     Some(piece) if self.in_refusal => piece,
                     _ => Piece::Variable(self.named(name, value)?),
                 });

@@ -222,7 +222,7 @@ mod tests {
     }
 
     #[test]
-    fn most_paths_have_one_reading() {
+    fn most_paths_have_one_interpretation() {
         for raw in ["/login", "/login/", "//login", "/%6cogin", "/login//"] {
             assert_eq!(interpretations(raw), ["/login"], "{raw}");
         }
@@ -254,7 +254,7 @@ mod tests {
         #![proptest_config(seeded(2000))]
 
         #[test]
-        fn no_reading_keeps_a_dot_segment(raw in r"/(/|\.|%2e|%2F|%5c|%|;|\\|a|é){0,12}") {
+        fn no_interpretation_keeps_a_dot_segment(raw in r"/(/|\.|%2e|%2F|%5c|%|;|\\|a|é){0,12}") {
             let resolved = resolve_dot_segments(&raw).unwrap_or(raw);
             prop_assert_eq!(resolve_dot_segments(&resolved), None);
             if let Ok(path) = Path::read(&resolved) {

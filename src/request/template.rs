@@ -53,16 +53,18 @@ impl Template {
                 Piece::Text(text) => out.extend(text.as_bytes()),
                 Piece::Variable(variable) => match variable.read(info, Interpretation::NORMAL) {
                     Ok(Some(value)) => escape.write(&value.text(), &mut out),
-                    // A refusal is an answer already, and needs no second reason.
+                    // The request is being refused anyway, so the variable is left empty.
                     Err(error) if refusal.is_none() => return Err(error),
                     _ => {}
                 },
                 Piece::Rule => {
-                    escape.write(refusal.map_or("", |told| told.rule).as_bytes(), &mut out)
+                    escape.write(refusal.map_or("", |refusal| refusal.rule).as_bytes(), &mut out)
                 }
-                Piece::RetryAfter => out.extend(number(refusal.and_then(|told| told.retry_after))),
-                Piece::Limit => out.extend(number(refusal.map(|told| told.limit))),
-                Piece::Window => out.extend(number(refusal.and_then(|told| told.window))),
+                Piece::RetryAfter => {
+                    out.extend(number(refusal.and_then(|refusal| refusal.retry_after)))
+                }
+                Piece::Limit => out.extend(number(refusal.map(|refusal| refusal.limit))),
+                Piece::Window => out.extend(number(refusal.and_then(|refusal| refusal.window))),
             }
         }
         Ok(out)

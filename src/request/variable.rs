@@ -34,7 +34,7 @@ pub enum Variable {
     Global,
 }
 
-/// All positions are equal, so that rules of one name agree wherever their segment stands.
+/// All positions are equal, so that rules of one name agree wherever their segment is.
 #[derive(Clone, Copy, Debug, Eq)]
 pub struct Position(pub usize);
 

@@ -33,7 +33,7 @@ pub enum Skip {
     FallbackUnused,
     #[error("a rule of the same name charges the request already")]
     SameName,
-    #[error("it is a dry run, and would have answered this request with an error")]
+    #[error("it is a dry run, and would have responded to this request with an error")]
     DryRunError,
 }
 
@@ -63,7 +63,7 @@ impl Tree {
     ) -> Result<(), BadRequest> {
         let mut charged = SmallVec::<[usize; 4]>::new();
         let (mut covered, mut has_fallback) = (0, false);
-        // Fallbacks come last, when it is known which readings the locations' rules cover.
+        // Fallbacks go in a second pass, once it is known what the locations' rules cover.
         for fallback in [false, true] {
             for (position, matched) in route.matches.iter().copied().enumerate() {
                 for index in route.scope(matched).rules.iter().copied() {

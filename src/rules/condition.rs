@@ -63,7 +63,7 @@ impl Line {
             Value::Subject(subject) => {
                 self.subjects.iter().any(|pattern| pattern.matches(subject.as_bytes()))
             }
-            // The normal path has lost its last slash, which `/api/*` should still find.
+            // Normalising drops a trailing slash, but `/api/*` should still match `/api/`.
             Value::Bytes(path) if self.variable == Variable::Uri => {
                 matches(path) || matches(&[path, &b"/"[..]].concat())
             }

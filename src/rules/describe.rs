@@ -29,7 +29,7 @@ pub fn details(Rule { applicability, policy, .. }: &Rule) -> Vec<String> {
             1 => range.start().to_string(),
             _ => format!("{}xx", range.start() / 100),
         });
-        format!("only answers with status {} count", each.collect::<Vec<_>>().join(", "))
+        format!("only responses with status {} count", each.collect::<Vec<_>>().join(", "))
     });
     let ban = options.ban.map(|ban| {
         let doubling =
@@ -164,11 +164,11 @@ fn cost(cost: &Cost) -> Option<String> {
             format!("a request costs its {}, or else {default}", variable(name))
         }
         Cost::Response { figure, reserve } => {
-            let figure = match figure {
+            let source = match figure {
                 CostSource::Header(name) => format!("{name} header"),
                 CostSource::Json(path) => path.join("."),
             };
-            format!("a request reserves {reserve}, and is settled to the answer's {figure}")
+            format!("a request reserves {reserve}, and is settled to the response's {source}")
         }
     })
 }

@@ -51,7 +51,7 @@ struct HostDraft {
     label: String,
     scopes: Vec<Scope>,
     /// Where each path that has a `proxy` or `respond` got it.
-    answered: HashMap<(Pattern, bool), String>,
+    action_places: HashMap<(Pattern, bool), String>,
 }
 
 /// A location's segments, with `None` for a parameter of any name.
@@ -80,7 +80,7 @@ impl<'a> Compiler<'a> {
         let misplaced =
             ["rate_limit", "location", "admin", "timeouts"].iter().any(|n| directive.is(n));
         if misplaced || !directive.has_block() {
-            let message = format!("{} stands outside any host", directive.name().shown());
+            let message = format!("{} is outside any host", directive.name().shown());
             let fix = "put it in a host's block, like `*:8080 { ... }`, or in the settings block `{ ... }`";
             directive.error::<()>(message, hints::fix_for(directive.name().text()).unwrap_or(fix));
             return;
@@ -93,7 +93,7 @@ impl<'a> Compiler<'a> {
         let mut draft = HostDraft { label, ..HostDraft::default() };
         let tls = directive.block(|block| {
             self.scope(block, Scope::default(), &mut draft);
-            self.answer_by_default(block, &mut draft.scopes);
+            self.add_default_action(block, &mut draft.scopes);
             block.one("tls").map(tls::read)
         });
         self.host_places.push(directive.place());
@@ -138,7 +138,7 @@ impl<'a> Compiler<'a> {
         Some(())
     }
 
-    fn answer_by_default(&mut self, host: &Block, scopes: &mut [Scope]) {
+    fn add_default_action(&mut self, host: &Block, scopes: &mut [Scope]) {
         if host.one("proxy").or(host.one("respond")).is_some() {
             return;
         }
@@ -151,7 +151,7 @@ impl<'a> Compiler<'a> {
         match &self.flags.upstream {
             Some(target) => scopes[0].action = Some(proxy::plain_proxy(&mut self.balancers, target.clone(), host.owner)),
             None => host.owner.warn(
-                "this host has no `proxy` or `respond` of its own, so an admitted request that no location answers gets 404",
+                "this host has no `proxy` or `respond` of its own, so an admitted request that no location handles gets 404",
                 "add `proxy URL` or `respond 404`, or pass --upstream URL",
             ),
         }
@@ -168,7 +168,7 @@ impl<'a> Compiler<'a> {
         scope.action = proxy::action(&mut self.balancers, block, variables);
         scope.max_body_size = block.value("max_body_size 10m").and_then(Value::size);
         if scope.action.is_some() && !in_host {
-            host.claim_answer(&scope, block.owner);
+            host.check_repeated_action(&scope, block.owner);
         }
         let index = host.scopes.len();
         host.scopes.push(scope);
@@ -223,18 +223,19 @@ impl<'a> Compiler<'a> {
 }
 
 impl HostDraft {
-    fn claim_answer(&mut self, scope: &Scope, location: Directive) {
+    fn check_repeated_action(&mut self, scope: &Scope, location: Directive) {
         let pattern = scope.segments.iter().map(|segment| match segment {
             Segment::Literal(text) => Some(text.clone()),
             Segment::Parameter(_) => None,
         });
         if let Some(other) =
-            self.answered.insert((pattern.collect(), scope.exact), location.place())
+            self.action_places.insert((pattern.collect(), scope.exact), location.place())
         {
             let fix = format!(
                 "keep the `proxy` or `respond` here, or the one of the location at {other}"
             );
-            location.error::<()>("this location is repeated, and both would answer", fix);
+            location
+                .error::<()>("this location is repeated, and both would handle its requests", fix);
         }
     }
 }

@@ -27,13 +27,13 @@ pub fn action(
 ) -> Option<Action> {
     match (block.one("proxy"), block.one("respond")) {
         (Some(_), Some(respond)) => respond.error(
-            "`respond` and `proxy` cannot both answer",
+            "`respond` and `proxy` cannot both handle a request",
             "remove one, or move it into a location",
         ),
         (Some(proxy), None) => {
             Some(proxy.block(|block| add(balancers, balancer(block), rewrites(block, variables))))
         }
-        (None, respond) => fixed_answer(respond?.plain()),
+        (None, respond) => fixed_response(respond?.plain()),
     }
 }
 
@@ -134,7 +134,7 @@ fn header_edit(
     Some((settable_header(header, header.text())?, Some(variables.header_template(value)?)))
 }
 
-fn fixed_answer(directive: Directive) -> Option<Action> {
+fn fixed_response(directive: Directive) -> Option<Action> {
     let usage = "respond 200 \"All is well\"";
     let (status, body) = match directive.values().len() {
         0 | 1 => (directive.exactly::<1>(usage)?[0], None),
@@ -144,7 +144,8 @@ fn fixed_answer(directive: Directive) -> Option<Action> {
     if let Some(body) = body.filter(|body| !body.text().is_empty())
         && matches!(status.as_u16(), 204 | 205 | 304)
     {
-        return body.error(format!("a {} answer has no body", status.as_u16()), "remove the text");
+        return body
+            .error(format!("a {} response has no body", status.as_u16()), "remove the text");
     }
     let body = body.map(|body| Bytes::copy_from_slice(body.text().as_bytes())).unwrap_or_default();
     Some(Action::Respond { status, body })

@@ -36,7 +36,7 @@ fn parts(block: &Block, variables: VariableScope) -> Option<Vec<Vec<Variable>>> 
         match (value.is("or"), parts.last_mut()) {
             (true, _) if index == 0 || follows_or || index + 1 == values.len() => {
                 return value.error(
-                    "`or` stands between two variables",
+                    "`or` goes between two variables",
                     "write it like `key request.header.X-Api-Key or remote_address`",
                 );
             }

@@ -39,7 +39,7 @@ pub fn read<'a>(
         let applicability = conditions::read(block, variables, in_host);
         let algorithm = Algorithm::read(block);
         let numbers = Numbers::read(block, algorithm, true);
-        numbers::warn_of_idle_window(block, algorithm);
+        numbers::warn_of_unused_window(block, algorithm);
         let plans = tiers::read(block, algorithm, &numbers, &key, variables);
         let (cost, count_status, options) = options::read(block, algorithm, variables);
         let policy = Policy {
@@ -63,7 +63,7 @@ pub fn read<'a>(
 
 fn name(value: Value) -> Option<Value> {
     let name = value.text();
-    // Names that are made up have a `#`, so the two kinds never meet.
+    // Generated names have a `#`, so a written name can never equal one.
     if name.is_empty() || name.len() > 200 || name.contains(|c: char| c.is_control() || c == '#') {
         return value
             .is_not("a rule's name", "use 1 to 200 bytes, with no `#` or control character");

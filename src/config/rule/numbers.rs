@@ -180,8 +180,8 @@ fn time_zone(value: Value) -> Option<TimeZone> {
     })
 }
 
-/// A Ferron file's `window 60` beside a rate is no slip, and has no unit.
-pub fn warn_of_idle_window(block: &Block, algorithm: Algorithm) {
+/// A Ferron file's `window 60` beside a rate is not a mistake, and has no unit.
+pub fn warn_of_unused_window(block: &Block, algorithm: Algorithm) {
     let value = |name| block.all(name).next()?.values().next();
     if let (Algorithm::TokenBucket, Some(rate), Some(window)) =
         (algorithm, value("rate"), value("window"))

@@ -58,19 +58,19 @@ fn cost(directive: Directive, algorithm: Algorithm, variables: VariableScope) ->
         );
     }
     let after = |prefix| strip_prefix_ignoring_case(source, prefix);
-    let figure = match (after("header."), after("json.")) {
+    let source = match (after("header."), after("json.")) {
         (Some(name), _) => CostSource::Header(value.header_name(name)?),
         (_, Some(path)) if path.len() <= 256 && !path.split('.').any(str::is_empty) => {
             CostSource::Json(path.split('.').map(Into::into).collect())
         }
         _ => {
             return value.is_not(
-                "a figure of the response",
+                "a cost source in the response",
                 "use response.header.NAME or response.json.usage.total_tokens",
             );
         }
     };
-    Some(Cost::Response { figure, reserve })
+    Some(Cost::Response { figure: source, reserve })
 }
 
 fn statuses(value: Value) -> Option<RangeInclusive<u16>> {

@@ -7,7 +7,7 @@ use csv::{ReaderBuilder, StringRecord};
 use crate::request::caller::{KeyDigest, KeyTable};
 
 const MAX_ERRORS: usize = 20;
-/// A title or notes may stand above the header, but not more lines than this.
+/// A title or notes may come above the header, but not more lines than this.
 const HEADER_WITHIN: usize = 50;
 const MAX_FIELD: usize = 4096;
 /// The CSV reader keeps a position for each field, which is many times a line of bare commas.

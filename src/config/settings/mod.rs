@@ -131,7 +131,7 @@ fn admin(settings: &Block, flag: Option<SocketAddr>) -> Option<Admin> {
             let listen = block.value("listen 127.0.0.1:8889");
             let listen = listen.and_then(|v| v.parse("an address with a port", "127.0.0.1:8889"));
             admin.listen = listen.unwrap_or(admin.listen);
-            // Empty is none, so that a default from the environment opens nothing.
+            // An empty token is no token, so an unset environment variable does not open the API.
             admin.token = block
                 .value("token {{env.ADMIN_TOKEN}}")
                 .map(|token| token.text().to_owned())

@@ -34,7 +34,7 @@ pub(super) fn expand(word: &mut Word, env: Env, room: usize, problems: &mut Prob
         }
     }
     if errors > 0 {
-        problems.spoil(word.span);
+        problems.mark_unreadable(word.span);
     } else {
         word.text = text + rest;
         word.from_env = from_env;

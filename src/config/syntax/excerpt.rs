@@ -53,7 +53,7 @@ pub(super) fn quote(source: &Source, span: Span) -> String {
     })
 }
 
-pub(super) fn harmless(text: &str) -> String {
+pub(super) fn printable(text: &str) -> String {
     text.chars().map(visible).collect()
 }
 
@@ -85,9 +85,9 @@ fn visible(c: char) -> char {
     }
 }
 
-fn around(text: &str, line: &Range<usize>, at: usize, applicability: usize) -> Range<usize> {
-    text.floor_char_boundary(at.saturating_sub(applicability).max(line.start))
-        ..text.floor_char_boundary((at + applicability).min(line.end))
+fn around(text: &str, line: &Range<usize>, at: usize, radius: usize) -> Range<usize> {
+    text.floor_char_boundary(at.saturating_sub(radius).max(line.start))
+        ..text.floor_char_boundary((at + radius).min(line.end))
 }
 
 /// The parser knows the values that span lines. A search of the text covers comments and what did not parse.

@@ -11,9 +11,9 @@ pub(super) fn expand(
     sources: &Sources,
     problems: &mut Problems,
 ) -> Option<Vec<Node>> {
-    let mut survey =
-        Survey { parts, sources, problems, states: vec![State::Unseen; parts.bodies.len()] };
-    survey.body(root, 0, 0)?;
+    let mut measurer =
+        Measurer { parts, sources, problems, states: vec![State::Unseen; parts.bodies.len()] };
+    measurer.body(root, 0, 0)?;
     let mut nodes = Vec::new();
     build(parts, &parts.bodies[root].items, &mut nodes);
     Some(nodes)
@@ -75,7 +75,7 @@ enum State {
     Measured(Extent),
 }
 
-struct Survey<'a> {
+struct Measurer<'a> {
     parts: &'a Parts,
     sources: &'a Sources,
     problems: &'a mut Problems,
@@ -83,7 +83,7 @@ struct Survey<'a> {
 }
 
 /// `depth` and `chain` are the levels above, and `None` means that an error has been reported.
-impl Survey<'_> {
+impl Measurer<'_> {
     fn body(&mut self, index: usize, depth: usize, chain: usize) -> Option<Extent> {
         let body = &self.parts.bodies[index];
         let mut size = Size { bytes: body.bytes.max(1), words: body.words };
@@ -93,7 +93,7 @@ impl Survey<'_> {
         Some(extent)
     }
 
-    /// `size` is the running total of the body that the items stand in.
+    /// `size` is the running total of the body that the items are in.
     fn items(
         &mut self,
         items: &[Item],

@@ -107,7 +107,7 @@ pub(super) fn find(
         }
     }
     if globbed {
-        // A broken link or an unreadable file stays in, to be reported: skipping it would drop rules in silence.
+        // A broken link or an unreadable file stays in, to be reported: skipping it would drop rules silently.
         paths.retain(|path| {
             !path.is_dir() && !path.symlink_metadata().is_err_and(|error| is_absent(&error))
         });

@@ -251,7 +251,7 @@ impl<'a> Lexer<'a> {
     fn bad_word(&mut self, start: usize, message: &str, fix: &str) -> Token {
         let span = self.span(start..self.at);
         self.problems.error(span, message, fix);
-        self.problems.spoil(span);
+        self.problems.mark_unreadable(span);
         Token::Word { text: self.text[start..self.at].to_owned(), literal: true }
     }
 }

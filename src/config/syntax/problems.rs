@@ -5,7 +5,7 @@ use std::hash::BuildHasher;
 
 use miette::Severity;
 
-use super::excerpt::{Excerpt, harmless};
+use super::excerpt::{Excerpt, printable};
 use super::{Sources, Span};
 
 /// How many problems of each severity are shown in full.
@@ -16,18 +16,18 @@ const MAX_SHOWN: usize = 100;
 pub struct Problems {
     errors: List,
     warnings: List,
-    spoiled: HashSet<Span>,
+    unreadable: HashSet<Span>,
 }
 
 impl Problems {
     pub fn error(&mut self, span: Span, message: impl Into<String>, fix: impl Into<String>) {
-        if !self.spoiled.contains(&span) {
+        if !self.unreadable.contains(&span) {
             self.errors.add(span, message.into(), fix.into());
         }
     }
 
     pub fn warning(&mut self, span: Span, message: impl Into<String>, fix: impl Into<String>) {
-        if !self.spoiled.contains(&span) {
+        if !self.unreadable.contains(&span) {
             self.warnings.add(span, message.into(), fix.into());
         }
     }
@@ -45,8 +45,8 @@ impl Problems {
     }
 
     /// Marks a word that could not be read. Whatever else is said of it would only follow from that.
-    pub(super) fn spoil(&mut self, span: Span) {
-        self.spoiled.insert(span);
+    pub(super) fn mark_unreadable(&mut self, span: Span) {
+        self.unreadable.insert(span);
     }
 
     pub(super) fn error_count(&self) -> usize {
@@ -80,12 +80,12 @@ impl Problem {
     }
 
     fn new(severity: Severity, span: Span, message: &str, fix: &str, sources: &Sources) -> Self {
-        let (message, fix) = (harmless(message), harmless(fix));
+        let (message, fix) = (printable(message), printable(fix));
         let mut problem =
             Self { file: String::new(), line: 1, column: 1, message, fix, severity, excerpt: None };
         if let Some(source) = sources.file(span) {
             let (number, line) = source.line(span);
-            problem.file = harmless(&source.name);
+            problem.file = printable(&source.name);
             problem.line = number;
             problem.column += source
                 .text

@@ -46,7 +46,7 @@ impl Sources {
             .map_or_else(String::new, |file| format!("{}:{}", file.name, file.line(span).0))
     }
 
-    /// The word as a path, relative to the file it stands in.
+    /// The word as a path, relative to the file that it is in.
     pub fn resolve(&self, word: &Word) -> PathBuf {
         self.directory(word.span).join(&word.text)
     }

@@ -2,7 +2,7 @@
 
 use kdl::KdlIdentifier;
 
-/// A string as it stands in the text, quotes and all.
+/// A string as it appears in the text, quotes and all.
 pub(super) struct Literal<'a> {
     pub typed: &'a str,
     pub hashes: usize,
@@ -63,10 +63,10 @@ impl<'a> Literal<'a> {
         }
         KdlIdentifier::parse(self.typed)
             .map(|string| string.value().to_owned())
-            .map_err(|_| self.fault())
+            .map_err(|_| self.error_and_fix())
     }
 
-    fn fault(&self) -> (&'static str, &'static str) {
+    fn error_and_fix(&self) -> (&'static str, &'static str) {
         if self.typed.contains(|c| super::excerpt::is_invisible(c) && !matches!(c, '\t' | '\n')) {
             (
                 "this string holds an invisible character",

@@ -21,7 +21,7 @@ const FETCH_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a start waits for the first set.
 const START_TIMEOUT: Duration = Duration::from_secs(3);
 /// The least time between fetches, after a failure or a token with an unknown key.
-const LEAST_PAUSE: Duration = Duration::from_secs(5);
+const MIN_FETCH_INTERVAL: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Default)]
 pub struct KeySet {
@@ -104,7 +104,7 @@ impl Jwt {
             |other: &JwksUrl| other.server.target == url.server.target && other.path == url.path;
         let previous = previous.filter(|previous| previous.url.as_ref().is_some_and(same_place));
         let (tried, first_try) = oneshot::channel();
-        tokio::spawn(keep_fresh(Arc::downgrade(&self.keys), url, tried));
+        tokio::spawn(refresh_loop(Arc::downgrade(&self.keys), url, tried));
         match previous {
             Some(previous) => self.keys.adopt(previous.keys.current.load().0.clone()),
             None => drop(timeout(START_TIMEOUT, first_try).await),
@@ -117,7 +117,7 @@ impl Jwt {
     }
 }
 
-async fn keep_fresh(keys: Weak<Keys>, url: JwksUrl, tried: oneshot::Sender<()>) {
+async fn refresh_loop(keys: Weak<Keys>, url: JwksUrl, tried: oneshot::Sender<()>) {
     let server = Upstream::start(url.server);
     let mut tried = Some(tried);
     while keys.strong_count() > 0 {
@@ -133,7 +133,7 @@ async fn keep_fresh(keys: Weak<Keys>, url: JwksUrl, tried: oneshot::Sender<()>) 
         drop((live, tried.take()));
 
         let mut waited = Duration::ZERO;
-        let least = LEAST_PAUSE.min(url.refresh);
+        let least = MIN_FETCH_INTERVAL.min(url.refresh);
         // In steps, so that the task ends soon after its configuration does.
         while waited < url.refresh && keys.strong_count() > 0 {
             sleep(least).await;

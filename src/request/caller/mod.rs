@@ -22,7 +22,7 @@ pub struct Callers {
     pub jwt: Option<Jwt>,
 }
 
-/// What a request's credentials proved. Made-up ones prove nothing.
+/// What a request's credentials proved. Made-up ones verify nothing.
 #[derive(Clone, Default)]
 pub struct Identity<'c> {
     token: Option<Arc<Token>>,
@@ -69,12 +69,12 @@ impl Identity<'_> {
 fn first_credential<T>(
     sources: &[Variable],
     info: &RequestInfo,
-    prove: impl Fn(&[u8]) -> Option<T>,
+    verify: impl Fn(&[u8]) -> Option<T>,
 ) -> Result<Option<T>, BadRequest> {
     for source in sources {
         let Some(value) = source.read(info, Interpretation::NORMAL)? else { continue };
-        if let Some(proof) = spellings(&value.text()).find_map(&prove) {
-            return Ok(Some(proof));
+        if let Some(verified) = spellings(&value.text()).find_map(&verify) {
+            return Ok(Some(verified));
         }
     }
     Ok(None)
