@@ -44,6 +44,7 @@ const HINTS: [(&[&str], &str); 16] = [
     ),
 ];
 
+/// Where a misplaced directive belongs, or what to write in place of another product's.
 pub fn fix_for(directive: &str) -> Option<&'static str> {
     let has_it = |names: &[&str]| names.iter().any(|name| directive.eq_ignore_ascii_case(name));
     HINTS.iter().find(|(names, _)| has_it(names)).map(|(_, fix)| *fix)

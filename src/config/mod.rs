@@ -1,4 +1,7 @@
-//! Text in, checked types out.
+//! Loads a configuration, checks it, and compiles it into the types that the server runs on.
+//!
+//! `syntax` turns text into a tree of directives. `settings`, `host` and `rule` give those a
+//! meaning. Loading goes on after an error, so that the user sees every problem at once.
 
 mod compile;
 mod hints;
@@ -25,6 +28,7 @@ pub use settings::{AccessLog, Admin, LogFormat, Settings, Timeouts};
 use syntax::{Problem, Report};
 pub use values::parse_duration;
 
+/// A checked and compiled configuration.
 pub struct Config {
     pub settings: Settings,
     pub callers: Callers,
@@ -38,10 +42,11 @@ pub struct Config {
     pub warnings: Vec<Problem>,
 }
 
+/// An address to listen on.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Listener {
     pub address: SocketAddr,
-    /// Nobody asked for this address by name, so a machine without IPv6 may go without it.
+    /// The config did not name this address, so it may fail to open on a machine without IPv6.
     pub optional: bool,
 }
 
@@ -52,6 +57,7 @@ pub struct Source {
     pub flags: Flags,
 }
 
+/// A config file, or text that is built into the binary.
 #[derive(Clone, Debug)]
 pub enum Origin {
     File(PathBuf),
@@ -104,6 +110,7 @@ impl Config {
 }
 
 impl Source {
+    /// A config held in memory. Errors call it `name`.
     pub fn text(name: &'static str, text: impl Into<String>, flags: Flags) -> Self {
         Self { origin: Origin::Text { name, text: text.into() }, flags }
     }

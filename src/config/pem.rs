@@ -13,6 +13,7 @@ use rustls::sign::SigningKey;
 use super::values::Value;
 use crate::tls::Trust;
 
+/// The largest file of certificates or keys that is read.
 pub const MAX_PEM_BYTES: u64 = 4 << 20;
 
 /// The authorities that a client verifies a server against: those in the `ca` file, or else the
@@ -27,7 +28,7 @@ pub fn trust(owner: Value, is_tls: bool, ca: Option<Value>) -> Option<Trust> {
     trust.map_or_else(|cause| place.error(cause, fix), Some)
 }
 
-/// At least one, and each of them readable.
+/// The certificates in a file. There is at least one, and each can be parsed.
 pub fn certificates(file: Value) -> Option<Vec<CertificateDer<'static>>> {
     let fix = "name a PEM file with `-----BEGIN CERTIFICATE-----` in it";
     let is_readable = |der: &CertificateDer| x509_parser::parse_x509_certificate(der).is_ok();
@@ -38,6 +39,7 @@ pub fn certificates(file: Value) -> Option<Vec<CertificateDer<'static>>> {
     }
 }
 
+/// The private key in a file, which must not be encrypted.
 pub fn private_key(file: Value) -> Option<Arc<dyn SigningKey>> {
     let text = pem_text(file)?;
     if String::from_utf8_lossy(&text).contains("ENCRYPTED") {
@@ -56,13 +58,14 @@ pub fn private_key(file: Value) -> Option<Arc<dyn SigningKey>> {
     any_supported_type(&key).ok().or_else(|| file.error("this kind of key is not supported", fix))
 }
 
-/// Without the indentation and stray spaces that pasting leaves.
+/// A file's text, without the indentation and stray spaces that pasting leaves.
 pub fn pem_text(file: Value) -> Option<Vec<u8>> {
     let text = file.read_text_file(MAX_PEM_BYTES)?;
     let lines = text.split(|byte| matches!(byte, b'\n' | b'\r')).map(<[u8]>::trim_ascii);
     Some(lines.filter(|line| !line.is_empty()).flat_map(|line| [line, b"\n"].concat()).collect())
 }
 
+/// The SHA-256 of a list of certificates, to compare two lists cheaply.
 pub fn digest(certificates: &[CertificateDer]) -> [u8; 32] {
     let mut hash = ring::digest::Context::new(&ring::digest::SHA256);
     certificates.iter().for_each(|certificate| hash.update(certificate));

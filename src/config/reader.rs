@@ -1,4 +1,8 @@
-//! Walks blocks of directives. Whatever nobody asked for is reported as unknown.
+//! Reads blocks of directives.
+//!
+//! A block remembers which names it was asked for, and reports the rest as unknown when it has been
+//! read. So there is no separate list of directives, but a reader must ask for all of its own
+//! before it returns.
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::ops::RangeInclusive;
@@ -25,6 +29,7 @@ pub struct Context<'a> {
 }
 
 impl<'a> Context<'a> {
+    /// Starts with the problems that parsing found.
     pub fn new(sources: &'a Sources, problems: Problems) -> Self {
         Self {
             sources,
@@ -34,6 +39,7 @@ impl<'a> Context<'a> {
         }
     }
 
+    /// Records an error, and how to fix it.
     pub fn error(&self, span: Span, message: impl Into<String>, fix: impl Into<String>) {
         if !self.has_given_up() {
             self.errors.set(self.errors.get() + 1);
@@ -41,22 +47,25 @@ impl<'a> Context<'a> {
         }
     }
 
+    /// Records a warning, and how to fix it.
     pub fn warn(&self, span: Span, message: impl Into<String>, fix: impl Into<String>) {
         if !self.has_given_up() {
             self.problems.borrow_mut().warning(span, message, fix);
         }
     }
 
-    /// From then on blocks read as empty, so nothing more is reported.
+    /// Whether there are too many errors to go on. Blocks then read as empty.
     pub fn has_given_up(&self) -> bool {
         self.errors.get() >= MAX_ERRORS
     }
 
+    /// Every problem found, with its file and line.
     pub fn into_report(self) -> Report {
         self.problems.into_inner().report(self.sources)
     }
 }
 
+/// A name, its values, and perhaps a block.
 #[derive(Clone, Copy)]
 pub struct Directive<'a> {
     context: &'a Context<'a>,
@@ -64,14 +73,17 @@ pub struct Directive<'a> {
 }
 
 impl<'a> Directive<'a> {
+    /// A directive whose problems go to `context`.
     pub fn new(context: &'a Context<'a>, node: &'a Node) -> Self {
         Self { context, node }
     }
 
+    /// The name, as a value that an error can point at.
     pub fn name(self) -> Value<'a> {
         Value::new(self.context, &self.node.name)
     }
 
+    /// Whether it is called `name`, in any letter case.
     pub fn is(self, name: &str) -> bool {
         self.node.name.text.eq_ignore_ascii_case(name)
     }
@@ -81,14 +93,17 @@ impl<'a> Directive<'a> {
         self.context.sources.place(self.node.name.span)
     }
 
+    /// Whether braces follow it, even empty ones.
     pub fn has_block(self) -> bool {
         self.node.block.is_some()
     }
 
+    /// Reports an error at the name, and returns `None`.
     pub fn error<T>(self, message: impl Into<String>, fix: impl Into<String>) -> Option<T> {
         self.name().error(message, fix)
     }
 
+    /// Reports a warning at the name.
     pub fn warn(self, message: impl Into<String>, fix: impl Into<String>) {
         self.name().warn(message, fix);
     }
@@ -163,6 +178,7 @@ impl<'a> Directive<'a> {
     }
 }
 
+/// The directives between the braces that follow `owner`.
 pub struct Block<'a> {
     pub owner: Directive<'a>,
     nodes: &'a [Node],
@@ -171,6 +187,7 @@ pub struct Block<'a> {
 }
 
 impl<'a> Block<'a> {
+    /// How many directives it holds.
     pub fn len(&self) -> usize {
         self.nodes.len()
     }
@@ -198,7 +215,7 @@ impl<'a> Block<'a> {
         Some(first)
     }
 
-    /// The one value of a directive. `usage` is an example of it, and starts with its name.
+    /// The one value of a directive that may appear once.
     pub fn value(&self, usage: Usage) -> Option<Value<'a>> {
         let name = usage.split(' ').next().unwrap_or(usage);
         let [value] = self.one(name)?.plain().exactly(usage)?;
@@ -256,7 +273,7 @@ impl<'a> Block<'a> {
     }
 }
 
-/// The candidate that `typed` is most likely a slip for.
+/// The candidate that `typed` is most likely a misspelling of.
 pub fn closest<'c>(typed: &str, candidates: impl Iterator<Item = &'c str>) -> Option<&'c str> {
     let typed = Some(typed).filter(|typed| typed.len() < 64)?.to_ascii_lowercase();
     let near = candidates.filter(|name| name.len().abs_diff(typed.len()) <= name.len().div_ceil(3));

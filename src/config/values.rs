@@ -1,4 +1,6 @@
-//! Gives a type to a value's text.
+//! Parses the values of directives: numbers, durations, rates, sizes, addresses and file names.
+//!
+//! Each parser reports its own error at the value's place in the file, with a fix.
 
 use std::borrow::Cow;
 use std::io::ErrorKind;
@@ -20,7 +22,7 @@ use crate::tls::Trust;
 
 const MAX_DURATION: Micros = Micros::from_secs(3660 * 86_400);
 
-/// Each method that returns `None` has reported why.
+/// A directive's name or one of its values. A method that returns `None` has reported why.
 #[derive(Clone, Copy)]
 pub struct Value<'a> {
     context: &'a Context<'a>,
@@ -28,14 +30,17 @@ pub struct Value<'a> {
 }
 
 impl<'a> Value<'a> {
+    /// A word whose problems go to `context`.
     pub fn new(context: &'a Context<'a>, word: &'a Word) -> Self {
         Self { context, word }
     }
 
+    /// The text, with quotes, escapes and environment variables resolved.
     pub fn text(self) -> &'a str {
         &self.word.text
     }
 
+    /// Whether this is `keyword`, in any letter case.
     pub fn is(self, keyword: &str) -> bool {
         self.text().eq_ignore_ascii_case(keyword)
     }
@@ -45,17 +50,20 @@ impl<'a> Value<'a> {
         self.quotable().map_or("this value".into(), |text| format!("`{}`", text.escape_debug()))
     }
 
-    /// What came from the environment, or holds a password, is secret.
+    /// The text, unless it is too long to quote or may be secret: from the environment, or a URL
+    /// with a password.
     pub fn quotable(self) -> Option<&'a str> {
         let is_secret = !self.word.from_env.is_empty() || self.text().contains('@');
         Some(self.text()).filter(|text| !is_secret && text.len() <= 80)
     }
 
+    /// Reports an error at this value. It always returns `None`, for the caller to return.
     pub fn error<T>(self, message: impl Into<String>, fix: impl Into<String>) -> Option<T> {
         self.context.error(self.word.span, message, fix);
         None
     }
 
+    /// Reports a warning at this value.
     pub fn warn(self, message: impl Into<String>, fix: impl Into<String>) {
         self.context.warn(self.word.span, message, fix);
     }
@@ -65,10 +73,12 @@ impl<'a> Value<'a> {
         self.error(format!("{} is not {what}", self.shown()), fix)
     }
 
+    /// Parses with [`FromStr`]. An error says that it is not `what`, and shows `example`.
     pub fn parse<T: FromStr>(self, what: &str, example: &str) -> Option<T> {
         self.text().parse().ok().or_else(|| self.is_not(what, format!("write it like `{example}`")))
     }
 
+    /// A whole number in `range`. It may have `_` between digits.
     pub fn number<T: TryFrom<u64>>(self, range: RangeInclusive<u64>) -> Option<T> {
         let fix = || format!("use a whole number from {} to {}", range.start(), range.end());
         let digits = self.text().strip_prefix('-').unwrap_or(self.text());
@@ -81,14 +91,17 @@ impl<'a> Value<'a> {
             .or_else(|| self.error(format!("{} is out of range", self.shown()), fix()))
     }
 
+    /// An HTTP status in `range`.
     pub fn status(self, range: RangeInclusive<u64>) -> Option<StatusCode> {
         StatusCode::from_u16(self.number(range)?).ok()
     }
 
+    /// `true` or `false`.
     pub fn boolean(self) -> Option<bool> {
         self.keyword(&[("true", true), ("false", false)])
     }
 
+    /// The choice that this value names, in any letter case.
     pub fn keyword<T: Clone>(self, choices: &[(&str, T)]) -> Option<T> {
         if let Some(choice) = look_up(choices, self.text()) {
             return Some(choice);
@@ -99,6 +112,7 @@ impl<'a> Value<'a> {
         self.is_not("one of the choices here", fix)
     }
 
+    /// A duration from 1 ms to 3660 days.
     pub fn micros(self) -> Option<Micros> {
         match parse_duration(self.text()) {
             Some(time) if (Micros(1000)..=MAX_DURATION).contains(&time) => Some(time),
@@ -110,6 +124,7 @@ impl<'a> Value<'a> {
         }
     }
 
+    /// A rate such as `100/min`. With no period it is per second.
     pub fn rate(self) -> Option<WrittenRate> {
         let (count, period) = self.text().split_once('/').unwrap_or((self.text(), "s"));
         let period = unit_length(period).or_else(|| parse_duration(period));
@@ -155,6 +170,7 @@ impl<'a> Value<'a> {
         })
     }
 
+    /// Whether the byte at `offset` came from an environment variable.
     pub fn is_from_environment(self, offset: usize) -> bool {
         let ranges = &self.word.from_env;
         let next = ranges.partition_point(|range| range.end <= offset);
@@ -166,6 +182,7 @@ impl<'a> Value<'a> {
         self.context.sources.resolve(&Word { text: String::new(), ..self.word.clone() })
     }
 
+    /// The value as a path, relative to the file that it is in.
     pub fn path(self) -> PathBuf {
         self.context.sources.resolve(self.word)
     }
@@ -197,6 +214,7 @@ impl<'a> Value<'a> {
         self.context.system_trust.get_or_init(Trust::system).clone()
     }
 
+    /// Parses `name`, which is all or part of this value.
     pub fn header_name(self, name: &str) -> Option<HeaderName> {
         let fix = "use letters, digits, `-` and `_`";
         HeaderName::from_str(name).ok().or_else(|| self.is_not("a header's name", fix))
@@ -234,7 +252,7 @@ impl WrittenRate {
     }
 }
 
-/// IPv4-mapped addresses are IPv4 here, as clients' are.
+/// A CIDR range or one address. An IPv4-mapped address becomes IPv4, as a client's does.
 pub fn parse_network(text: &str) -> Option<IpNet> {
     let network =
         text.parse::<IpNet>().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)).ok()?;
@@ -303,6 +321,7 @@ pub fn parse_duration(text: &str) -> Option<Micros> {
     Some(Micros(total))
 }
 
+/// The name of a header that a config may set or remove: any that is not hop-by-hop or for framing.
 pub fn settable_header(value: Value, name: &str) -> Option<HeaderName> {
     let name = value.header_name(name)?;
     if name == CONTENT_LENGTH || is_hop_by_hop(&name) {

@@ -1,4 +1,6 @@
-//! Variables, and values with `{{variables}}` in them.
+//! Reads the names of variables, and templates: values with `{{variables}}` in them.
+//!
+//! A name that could never have a value where it is written is an error at load time.
 
 use super::reader::did_you_mean;
 use super::values::{Value, look_up};
@@ -14,7 +16,7 @@ const REFUSAL_VARIABLES: [(&str, Piece); 4] = [
     ("rule", Piece::Rule),
 ];
 
-/// What can be read where a directive stands.
+/// What decides which variables a directive may use.
 #[derive(Clone, Copy, Default)]
 pub struct VariableScope<'a> {
     /// The path of the location.
@@ -25,10 +27,12 @@ pub struct VariableScope<'a> {
 }
 
 impl VariableScope<'_> {
+    /// The variable that `value` names.
     pub fn variable(self, value: Value) -> Option<Variable> {
         self.named(value.text(), value)
     }
 
+    /// Warns that nobody can have `tier`, if no setting identifies callers.
     pub fn require_callers(self, tier: Value) {
         if !self.has_api_keys && !self.has_jwt {
             tier.warn(
@@ -103,6 +107,7 @@ impl VariableScope<'_> {
         Some(Template(pieces))
     }
 
+    /// A template for the value of a header.
     pub fn header_template(self, value: Value) -> Option<Template> {
         if value.text().contains(|c: char| c.is_control() && c != '\t') {
             return value.error(
@@ -114,6 +119,7 @@ impl VariableScope<'_> {
     }
 }
 
+/// Like [`str::strip_prefix`], in any ASCII letter case.
 pub fn strip_prefix_ignoring_case<'t>(text: &'t str, prefix: &str) -> Option<&'t str> {
     let (start, rest) = text.split_at_checked(prefix.len())?;
     start.eq_ignore_ascii_case(prefix).then_some(rest)

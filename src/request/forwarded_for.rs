@@ -1,4 +1,6 @@
-//! Who the client is, behind proxies that we trust.
+//! Finds the client's address in `X-Forwarded-For`, `Forwarded` or a header that holds one address.
+//!
+//! Lists are read from the right, since a client can write whatever it likes on the left.
 
 use std::net::{IpAddr, SocketAddr};
 

@@ -10,8 +10,8 @@ use smallvec::SmallVec;
 use super::{BadRequest, path};
 use crate::http::headers;
 
-/// Leaves at most one `Host`, a target in origin form with no dot segments, and no header that
-/// ends at this hop. Says whether those asked for a WebSocket.
+/// Leaves at most one `Host`, a target in origin form with no dot segments, and no hop-by-hop
+/// header. Returns whether the request asked to upgrade to a WebSocket.
 pub fn normalise(head: &mut Parts) -> Result<bool, BadRequest> {
     if head.method == Method::CONNECT {
         return Err(BadRequest::Connect);
@@ -61,12 +61,14 @@ fn join_cookies(headers: &mut HeaderMap) {
     }
 }
 
+/// An origin-form target with this path and the query of `uri`.
 pub fn with_path(uri: &Uri, path: &str) -> Result<Uri, BadRequest> {
     let target = uri.query().map_or_else(|| path.to_owned(), |query| format!("{path}?{query}"));
     let target = http::uri::PathAndQuery::try_from(target).map_err(|_| BadRequest::Target)?;
     Ok(target.into())
 }
 
+/// The `Host` in lower case, with no port or trailing dot. Empty if there is none.
 pub(super) fn host_name(head: &Parts) -> Result<Cow<'_, str>, BadRequest> {
     let Some(host) = headers::find(&head.headers, &HOST) else { return Ok(Cow::Borrowed("")) };
     let name = without_port(host.as_bytes()).and_then(|name| std::str::from_utf8(name).ok());

@@ -1,4 +1,6 @@
-//! Facts about a request: who sent it, and what it asks for.
+//! What rules can read of a request: who sent it, and what it asks for.
+//!
+//! A request that the upstream could understand differently from the rules is a [`BadRequest`].
 
 pub mod caller;
 mod forwarded_for;
@@ -87,7 +89,7 @@ impl<'r> RequestInfo<'r> {
         })
     }
 
-    /// Worked out when it is first asked for.
+    /// Who the caller is. Credentials are verified on first use, since many rules never ask.
     pub fn identity(&self) -> Result<&Identity<'r>, BadRequest> {
         self.identity.get_or_init(|| self.callers.identify(self)).as_ref().map_err(Clone::clone)
     }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-/// Each range has a value, which in a plain set is nothing.
+/// A map from CIDR ranges to values, or by default a set of ranges.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Networks<Value = ()> {
     ranges: HashMap<IpNet, Value, foldhash::fast::FixedState>,
@@ -14,7 +14,7 @@ pub struct Networks<Value = ()> {
 }
 
 impl<Value> Networks<Value> {
-    /// Whether the range is new.
+    /// Adds a range, and returns whether it is new.
     pub fn insert(&mut self, range: IpNet, value: Value) -> bool {
         let prefix = (range.prefix_len(), range.addr().is_ipv6());
         if let Err(at) = self.prefixes.binary_search(&prefix) {
@@ -32,6 +32,7 @@ impl<Value> Networks<Value> {
             .find_map(|(length, _)| self.ranges.get(&IpNet::new(address, *length).ok()?.trunc()))
     }
 
+    /// Whether any range has the address.
     #[inline]
     pub fn contains(&self, address: IpAddr) -> bool {
         self.get(address).is_some()

@@ -1,4 +1,9 @@
-//! The ways an upstream might read a path.
+//! Normalises a request's path, in each of the ways that an upstream might.
+//!
+//! Servers disagree on whether `%2F` and `\` separate segments, and on whether `;params` belong to
+//! a segment. `/a%2Fb` is two segments to some and one to others. Each distinct result is an
+//! interpretation, and rules are matched against them all, so that no spelling of a path avoids a
+//! limit. Most paths have only one, which needs no allocation.
 
 use std::borrow::Cow;
 
@@ -6,18 +11,21 @@ use percent_encoding::percent_decode;
 
 use super::BadRequest;
 
-/// A path with percent signs decoded once and empty segments dropped. Letter case is kept.
+/// The interpretations of one path. In each, percent escapes are decoded once, empty segments are
+/// dropped, and letter case is kept.
 #[derive(Debug)]
 pub struct Path<'r> {
     /// Split at `%2F` and `\` too, with `;params` dropped.
     normal: Cow<'r, [u8]>,
-    /// Where upstreams differ: split at plain slashes or at all, with `;params` kept or dropped first.
+    /// Those that differ from `normal`, because they split only at `/`, keep `;params`, or drop
+    /// `;params` before splitting.
     others: Vec<Vec<u8>>,
-    /// What follows such a slash is a segment to the normal reading, and nothing to others.
+    /// Whether `;params` hold an encoded slash or a backslash that changes the segments. In
+    /// `/a;x%2Fy`, `y` is a segment of the normal interpretation, but other servers drop it.
     pub has_slash_in_params: bool,
 }
 
-/// Which reading of a path is meant.
+/// The index of one interpretation of a [`Path`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Interpretation(pub(crate) u8);
 
@@ -40,7 +48,8 @@ impl Interpretation {
 }
 
 impl<'r> Path<'r> {
-    /// `raw` has had its dot segments resolved.
+    /// Works out the interpretations of `raw`, whose dot segments have been resolved. Fails if an
+    /// interpretation would reveal another, as in `/a/..%2Fb`.
     pub fn read(raw: &'r str) -> Result<Self, BadRequest> {
         let raw = if raw == "*" { b"/" } else { raw.as_bytes() };
         let mut previous = 0;
@@ -73,12 +82,14 @@ impl<'r> Path<'r> {
         Ok(Self { normal: Cow::Owned(normal), others, has_slash_in_params })
     }
 
+    /// Each interpretation, starting with the normal one.
     pub fn interpretations(&self) -> impl Iterator<Item = Interpretation> + use<> {
         (0..=self.others.len() as u8).map(Interpretation)
     }
 
-    /// Whether the segment at `index` under `first` can stand for it under `other` too. The normal
-    /// reading's also stands for itself with more after a `;` or an encoded slash.
+    /// Whether the segment at `index` is the same under `first` and `other`. If `first` is the
+    /// normal interpretation, the other segment may go on after a `;` or an encoded slash: `a`
+    /// agrees with `a;x`.
     pub fn agrees_on(&self, index: usize, first: Interpretation, other: Interpretation) -> bool {
         let [own, others] = [first, other]
             .map(|interpretation| self.segments(interpretation).nth(index).unwrap_or_default());
@@ -88,12 +99,14 @@ impl<'r> Path<'r> {
         })
     }
 
+    /// The whole path under one interpretation.
     pub fn text(&self, interpretation: Interpretation) -> &[u8] {
         let other =
             usize::from(interpretation.0).checked_sub(1).and_then(|index| self.others.get(index));
         other.map_or(&self.normal, |other| other)
     }
 
+    /// The path's segments under one interpretation.
     pub fn segments(&self, interpretation: Interpretation) -> impl Iterator<Item = &[u8]> + Clone {
         split(self.text(interpretation))
     }
@@ -131,10 +144,10 @@ fn dots(segment: &str) -> usize {
     }
 }
 
-/// The path as sent, without the first `count` segments of its normal reading.
+/// The path as sent, without the first `count` segments of its normal interpretation.
 ///
-/// If those end at a slash that only some readings see, the rest has to be plain: the upstream could
-/// otherwise read it in a way that no rule has.
+/// If the removed prefix has an encoded slash or a backslash, the rest must have only one
+/// interpretation. Otherwise the upstream could see a path that no rule was matched against.
 pub fn strip_segments(path: &str, count: usize) -> Result<String, BadRequest> {
     let mut rest = path.as_bytes();
     let mut stripped = 0;
@@ -152,7 +165,7 @@ pub fn strip_segments(path: &str, count: usize) -> Result<String, BadRequest> {
     }
 }
 
-/// The length of what the normal reading takes for a slash at the start of `text`, or 0.
+/// The length of the `/`, `\`, `%2F` or `%5C` that `text` starts with, or 0.
 fn slash_length(text: &[u8]) -> usize {
     match text {
         [b'/' | b'\\', ..] => 1,

@@ -5,9 +5,11 @@ use http::HeaderValue;
 use super::path::Interpretation;
 use super::{BadRequest, RequestInfo, Variable};
 
+/// Text with variables, parsed at load time.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Template(pub Vec<Piece>);
 
+/// Literal text, a variable of the request, or one that only a refusal has.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Piece {
     Text(String),
@@ -26,6 +28,7 @@ pub struct RefusalInfo<'a> {
     pub window: Option<u64>,
 }
 
+/// How values are escaped, which depends on what the text is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Escape {
     /// Control characters are percent-encoded, for headers and plain text.
@@ -37,6 +40,7 @@ pub enum Escape {
 }
 
 impl Template {
+    /// Fills in the variables. One that the request lacks is left empty.
     pub fn render(
         &self,
         info: &RequestInfo,
@@ -70,7 +74,7 @@ impl Template {
         Ok(out)
     }
 
-    /// `None` if it comes to nothing.
+    /// Renders the value of a header, or `None` if it is empty.
     pub fn header_value(
         &self,
         info: &RequestInfo,
@@ -82,6 +86,7 @@ impl Template {
 }
 
 impl Escape {
+    /// The escaping that suits a body of this type.
     pub fn for_content_type(content_type: &str) -> Self {
         let content_type = content_type.to_ascii_lowercase();
         let is_any = |kinds: [&str; 2]| kinds.iter().any(|kind| content_type.contains(kind));

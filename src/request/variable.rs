@@ -1,4 +1,4 @@
-//! The names by which a config reads a request.
+//! The variables that keys, conditions, costs and templates read from a request.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -12,6 +12,7 @@ use super::path::{Interpretation, Path};
 use super::{BadRequest, RequestInfo};
 use crate::http::headers::same_name;
 
+/// A value of a request that a config can name, such as `request.header.X-Api-Key`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Variable {
     RemoteAddress,
@@ -34,7 +35,8 @@ pub enum Variable {
     Global,
 }
 
-/// All positions are equal, so that rules of one name agree wherever their segment is.
+/// The index of a `:name` segment. All positions compare equal, so that rules of one name agree
+/// even if their locations have the segment in different places.
 #[derive(Clone, Copy, Debug, Eq)]
 pub struct Position(pub usize);
 
@@ -44,6 +46,7 @@ impl PartialEq for Position {
     }
 }
 
+/// The value of a variable in one request.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Value<'r> {
     Address(IpAddr),
@@ -143,11 +146,13 @@ impl Variable {
         }
     }
 
+    /// Whether its value could be a credential, and so must not be shown.
     pub fn may_be_secret(&self) -> bool {
         matches!(self, Self::Header(_) | Self::Cookie(_) | Self::Query(_))
     }
 
-    /// These numbers end up in stored hashes, so they never change.
+    /// A tag for each kind of variable. The tags end up in stored hashes, so they must never
+    /// change.
     pub fn kind(&self) -> u16 {
         match self {
             Self::RemoteAddress => 0,
@@ -181,6 +186,7 @@ impl Variable {
 }
 
 impl Value<'_> {
+    /// The value as a config would write it.
     pub fn text(&self) -> Cow<'_, [u8]> {
         match self {
             Self::Address(address) => address.to_string().into_bytes().into(),

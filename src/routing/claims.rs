@@ -1,4 +1,13 @@
-//! Which rules apply to a request, and under what key, plan and cost.
+//! Works out which rules apply to a request, and the key, plan and cost of each: its claim.
+//!
+//! A path such as `/a%2Fb` has several interpretations (see [`crate::request::path`]), and the
+//! upstream may use any of them. So that no spelling of a path avoids a limit, doubt always goes
+//! against the request:
+//!
+//! - A rule applies if its location and `only` match under any interpretation.
+//! - `skip` exempts a request only if it holds under every interpretation.
+//! - A fallback is left out only if locations' rules apply under every interpretation. Dry runs
+//!   do not count for this, since they limit nothing.
 
 use smallvec::SmallVec;
 
@@ -9,12 +18,13 @@ use crate::request::{BadRequest, RequestInfo, Variable};
 use crate::rules::{Applicability, Cost, Policy, Rule, WhenMissing, describe};
 use crate::store::{HashKey, KeyHash};
 
+/// What one rule would charge a request: `cost`, to the bucket of `key`, under the limit of `plan`.
 #[derive(Clone, Copy, Debug)]
 pub struct Claim {
     pub key: KeyHash,
     pub plan: u32,
     pub cost: u64,
-    /// The reading of the path under which the rule applies.
+    /// The interpretation of the path that the rule matched under.
     pub interpretation: Interpretation,
 }
 
@@ -52,7 +62,8 @@ impl Outcome {
 }
 
 impl Tree {
-    /// Shows `visit` each rule on the route, by its index. `secret` gives a rule's hash key.
+    /// Calls `visit` with the index of each rule on the route, and its claim or the reason that it
+    /// has none. `secret` gives a rule's hash key.
     #[inline]
     pub fn claims(
         &self,
@@ -138,7 +149,10 @@ impl Rule {
 }
 
 impl Policy {
-    /// Whether the key and cost under `chosen` hold whatever the upstream makes of a slash in `;params`.
+    /// Whether the key and cost are the same under every interpretation in `applying`.
+    ///
+    /// It matters for a path like `/a;x%2Fy/b`, whose second segment is `y` to some upstreams and
+    /// `b` to others. A client could otherwise be counted under one value and served under another.
     #[cold]
     fn is_unambiguous(
         &self,
@@ -158,6 +172,7 @@ impl Policy {
         })
     }
 
+    /// Reads the key, plan and cost from the request.
     #[inline(always)]
     fn claim(
         &self,

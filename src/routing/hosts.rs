@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use foldhash::HashMap;
 use smallvec::SmallVec;
 
+/// The names that a host block serves.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum HostName {
     Exact(String),
@@ -13,6 +14,7 @@ pub enum HostName {
     Any,
 }
 
+/// The index of each host block, by port, name and address.
 #[derive(Default)]
 pub struct Hosts(HashMap<u16, Port>);
 

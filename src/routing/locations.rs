@@ -1,4 +1,6 @@
-//! A host's locations, in a trie of path segments, so that their number costs a request nothing.
+//! Matches a path against a host's locations.
+//!
+//! They are kept in a trie of path segments, so a request costs the same however many there are.
 
 use bytes::Bytes;
 use foldhash::HashMap;
@@ -10,6 +12,7 @@ use crate::proxy::BalancerSpec;
 use crate::request::path::{Interpretation, Interpretations, Path};
 use crate::tls::HostTls;
 
+/// A compiled host block.
 pub struct Host {
     /// Its selectors as written.
     pub selectors: Vec<String>,
@@ -34,6 +37,7 @@ pub struct Scope {
     pub max_body_size: Option<u64>,
 }
 
+/// One segment of a location's path: literal text, or a `:name` that matches any segment.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Segment {
     /// In lower case.
@@ -41,10 +45,10 @@ pub enum Segment {
     Parameter(String),
 }
 
-/// What answers an admitted request.
+/// What handles an admitted request.
 pub enum Action {
     Proxy {
-        /// An index into the configuration's pools.
+        /// An index into the configuration's balancers.
         balancer: usize,
         rewrites: Rewrites,
     },
@@ -68,14 +72,16 @@ pub struct Route<'t> {
     pub matches: SmallVec<[Match; 4]>,
 }
 
+/// A scope that a request falls in.
 #[derive(Clone, Copy)]
 pub struct Match {
     scope: u32,
-    /// A bit for each reading of the path under which the scope matches.
+    /// The interpretations of the path under which the scope matches.
     pub(super) interpretations: Interpretations,
 }
 
 impl Host {
+    /// Builds the trie. The first scope is the host's own block.
     pub fn new(selectors: Vec<String>, tls: Option<HostTls>, scopes: Vec<Scope>) -> Self {
         let mut root = Node::default();
         for (index, scope) in scopes.iter().enumerate() {
@@ -99,6 +105,7 @@ impl Host {
         Self { selectors, tls, scopes, specificity, root }
     }
 
+    /// Finds every scope that matches the path under any interpretation.
     pub fn route(&self, path: &Path) -> Route<'_> {
         let mut route = Route { host: self, matches: SmallVec::new() };
         for interpretation in path.interpretations() {
@@ -110,16 +117,17 @@ impl Host {
 }
 
 impl<'t> Route<'t> {
+    /// The scope that a match refers to.
     pub fn scope(&self, matched: Match) -> &'t Scope {
         &self.host.scopes[matched.scope as usize]
     }
 
-    /// The normal path picks it.
+    /// The action of the most specific scope that has one, under the normal interpretation.
     pub fn action(&self) -> Option<&'t Action> {
         self.most_specific(Interpretation::NORMAL, |scope| scope.action.as_ref())
     }
 
-    /// The least that any reading of the path allows.
+    /// The smallest limit on the body under any interpretation of the path.
     pub fn max_body_size(&self, path: &Path) -> u64 {
         let sizes = path.interpretations().filter_map(|interpretation| {
             self.most_specific(interpretation, |scope| scope.max_body_size)

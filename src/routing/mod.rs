@@ -1,4 +1,6 @@
-//! Finds the host and locations of a request.
+//! Finds the host and locations of a request, and the rules that apply to it.
+//!
+//! It only reads the compiled configuration, so the server, `explain` and `replay` route alike.
 
 mod claims;
 mod describe;

@@ -1,4 +1,4 @@
-//! What a `proxy` changes in a request and in its answer.
+//! What a `proxy` changes in a request and in its response: headers, and the path's prefix.
 
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Uri};
@@ -6,6 +6,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Uri};
 use crate::http::headers::{remove_where, same_name};
 use crate::request::{self, BadRequest, RequestInfo, Template};
 
+/// The `request_header`, `response_header` and `strip_prefix` of one `proxy`.
 #[derive(Default)]
 pub struct Rewrites {
     /// A header with no template is removed.
@@ -47,6 +48,7 @@ impl Rewrites {
 }
 
 impl Edits {
+    /// Edits the request's headers and path. Call it once.
     pub fn apply_to_request(&mut self, head: &mut Parts) {
         replace(&mut head.headers, std::mem::take(&mut self.request));
         if let Some(target) = self.target.take() {
@@ -54,6 +56,7 @@ impl Edits {
         }
     }
 
+    /// Edits the response's headers.
     pub fn apply_to_response(self, headers: &mut HeaderMap) {
         replace(headers, self.response);
     }

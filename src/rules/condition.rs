@@ -1,9 +1,9 @@
-//! `only` and `skip`.
+//! Matches a request against a rule's `only` and `skip` blocks.
 
 use crate::request::path::{Interpretation, Interpretations};
 use crate::request::{BadRequest, Networks, RequestInfo, Value, Variable};
 
-/// Blocks, of which any one is enough.
+/// A rule's `only` blocks, or its `skip` blocks. They hold if every line of any one block holds.
 #[derive(Clone, Debug, Default)]
 pub struct Conditions(pub Vec<Vec<Line>>);
 
@@ -19,11 +19,12 @@ pub struct Line {
     pub written: Vec<String>,
 }
 
-/// The literal pieces around each `*`.
+/// Text in which `*` matches any run of bytes, kept as the literal pieces around each `*`.
 #[derive(Clone, Debug)]
 pub struct Pattern(Vec<Vec<u8>>);
 
 impl Conditions {
+    /// Whether the rule has no such block.
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
@@ -76,6 +77,7 @@ impl Line {
 }
 
 impl Pattern {
+    /// Splits `text` at each `*`.
     pub fn new(text: &[u8]) -> Self {
         Self(text.split(|byte| *byte == b'*').map(Vec::from).collect())
     }

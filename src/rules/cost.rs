@@ -8,6 +8,8 @@ use crate::limit::MAX_COUNT;
 use crate::request::path::Interpretation;
 use crate::request::{BadRequest, RequestInfo, Variable};
 
+/// How much a request is charged: a constant, a number in the request, or a number in the response.
+/// For the last, `reserve` is charged first and corrected later.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Cost {
     Fixed(u64),
@@ -15,7 +17,7 @@ pub enum Cost {
     Response { figure: CostSource, reserve: u64 },
 }
 
-/// Where an answer says what it cost.
+/// Where a response reports its cost.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum CostSource {
     Header(HeaderName),
@@ -59,12 +61,14 @@ impl Cost {
 }
 
 impl Statuses {
+    /// Whether a response with this status counts.
     pub fn contains(&self, status: StatusCode) -> bool {
         self.0.iter().any(|range| range.contains(&status.as_u16()))
     }
 }
 
-/// A number that is not negative, rounded up. One too large for any limit stays too large.
+/// Parses a cost: a number that is not negative, rounded up. A huge one is capped at a value that
+/// still exceeds every limit.
 pub fn amount(text: &[u8]) -> Option<u64> {
     let text = std::str::from_utf8(text).ok()?.trim();
     let is_numeral = text.trim_start_matches(['+', '.']).starts_with(|c: char| c.is_ascii_digit());

@@ -1,4 +1,4 @@
-//! Rules in plain words.
+//! Describes rules in plain English, for the command line, the admin API and error messages.
 
 use super::{Conditions, Cost, CostSource, Key, Line, Rule, WhenMissing};
 use crate::limit::Limit;
@@ -67,6 +67,7 @@ pub fn details(Rule { applicability, policy, .. }: &Rule) -> Vec<String> {
     lines
 }
 
+/// "100 in any 1 minute", or "unlimited" for `None`.
 pub fn plan(limit: Option<&Limit>) -> String {
     match limit {
         None => "unlimited".into(),
@@ -95,6 +96,7 @@ pub fn key_variables(key: &Key) -> String {
     key_parts(key).join(" and ")
 }
 
+/// A description of each part of a key.
 pub fn key_parts(key: &Key) -> Vec<String> {
     let part = |choices: &Vec<Variable>| {
         choices.iter().map(variable).collect::<Vec<_>>().join(" or else ")

@@ -1,4 +1,4 @@
-//! Who is counted.
+//! A rule's key: the values of a request that decide which bucket it is counted in.
 
 use std::net::IpAddr;
 
@@ -9,6 +9,7 @@ use crate::request::{BadRequest, RequestInfo, Value, Variable};
 use crate::store::KeyHasher;
 use crate::telemetry::KeyType;
 
+/// The variables that a rule counts by, and how their values are normalised.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Key {
     /// Parts that are joined, each the first of its variables that the request has.
@@ -20,6 +21,8 @@ pub struct Key {
     pub ipv6_prefix: u8,
 }
 
+/// What happens to a request with no value for the key: it skips the rule, gets 400, or shares one
+/// bucket with all other such requests.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum WhenMissing {
     Skip,
@@ -49,6 +52,7 @@ impl Default for Key {
 }
 
 impl Key {
+    /// The kind of key, as metrics label it.
     #[inline]
     pub fn key_type(&self) -> KeyType {
         let [only_part] = &self.parts[..] else { return KeyType::Other };
@@ -60,7 +64,7 @@ impl Key {
         }
     }
 
-    /// Whether it says nothing of who is asking.
+    /// Whether the key has nothing that identifies a client, so that clients share its buckets.
     pub fn is_common_to_clients(&self) -> bool {
         use Variable::{Global, Host, Method, Tier, Uri};
         self.parts
@@ -69,8 +73,8 @@ impl Key {
             .all(|variable| matches!(variable, Global | Host | Method | Tier | Uri))
     }
 
-    /// Shows each part to `visit`, and says whether the request has them all. `interpretation` is the
-    /// one under which the rule's location matched.
+    /// Calls `visit` with each part, and returns whether the request has them all. `interpretation`
+    /// is the one under which the rule's location matched.
     #[inline(always)]
     pub fn read(
         &self,
@@ -99,7 +103,7 @@ impl Key {
         Ok(true)
     }
 
-    /// The numbers here end up in stored hashes, so they never change.
+    /// Adds a part to the key's hash. The tags end up in stored hashes, so they must never change.
     #[inline(always)]
     pub fn feed(&self, hasher: &mut KeyHasher, part: &Part) {
         let variable = self.parts[part.index][part.choice].kind();
@@ -126,6 +130,7 @@ impl Key {
         if whole == Ok(true) { texts.join(" ") } else { "(missing)".into() }
     }
 
+    /// The value in lower case, if the key ignores case.
     pub fn folded<'v>(&self, value: Value<'v>) -> Value<'v> {
         match value {
             Value::Bytes(bytes) if self.ignore_case => {

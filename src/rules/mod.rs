@@ -1,4 +1,8 @@
-//! The rule tree: which rules apply to a request, under what key, and what they answer.
+//! Rate-limit rules, compiled and immutable: whom each counts, at what cost, and against what
+//! limit.
+//!
+//! Nothing here holds a count. `routing` finds the rules for a request, and `limiter` keeps their
+//! state.
 
 mod condition;
 mod cost;

@@ -1,4 +1,4 @@
-//! A rule's numbers: its own, each tier's and each override's.
+//! The limits of one rule: its own, each tier's and each override's. Each of those is a plan.
 
 use std::collections::HashMap;
 
@@ -6,6 +6,7 @@ use super::Part;
 use crate::limit::Limit;
 use crate::request::{BadRequest, Networks, RequestInfo, Value};
 
+/// A rule's plans, and the tables that choose one for a request.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Plans {
     /// The rule's own comes first. The rest of the fields hold indices into this.
@@ -16,6 +17,7 @@ pub struct Plans {
     pub by_network: Networks<u32>,
 }
 
+/// One limit, and whom it is for.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Plan {
     /// "tier pro", "override acme", or empty for the rule's own. It holds no secret.
@@ -25,18 +27,22 @@ pub struct Plan {
 }
 
 impl Plans {
+    /// The index of the rule's own plan.
     pub const OWN: u32 = 0;
 
+    /// Plans with no tier or override yet.
     pub fn new(own: Limit) -> Self {
         let all = vec![Plan { label: String::new(), limit: Some(own) }];
         Self { all, ..Self::default() }
     }
 
+    /// A plan's limit, or `None` if it is unlimited.
     #[inline]
     pub fn limit(&self, plan: u32) -> Option<&Limit> {
         self.all.get(plan as usize)?.limit.as_ref()
     }
 
+    /// The limit of each plan that has one.
     pub fn limits(&self) -> impl Iterator<Item = &Limit> {
         self.all.iter().filter_map(|plan| plan.limit.as_ref())
     }
@@ -53,6 +59,7 @@ impl Plans {
         }
     }
 
+    /// The plan for the caller's tier, or else the rule's own.
     #[inline]
     pub fn for_tier(&self, info: &RequestInfo) -> Result<u32, BadRequest> {
         if self.tiers.is_empty() {

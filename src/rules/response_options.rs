@@ -1,11 +1,11 @@
-//! What a client is told: the rate-limit headers, and the refusal.
+//! What a rule puts in responses: the rate-limit headers, and the status and body of a refusal.
 
 use http::{HeaderName, HeaderValue, StatusCode};
 use serde_json::json;
 
 use crate::request::{Escape, Template};
 
-/// The parts of a rule's answers that never change.
+/// The constant parts of a rule's responses, formatted once at load time.
 pub struct RefusalTexts {
     pub problem_start: String,
     pub json_name: String,
@@ -14,6 +14,7 @@ pub struct RefusalTexts {
 }
 
 impl RefusalTexts {
+    /// Formats them for the rule called `name`.
     pub fn new(name: &str, status: StatusCode) -> Self {
         let problem_start = format!(
             r#"{{"type":"https://iana.org/assignments/http-problem-types#quota-exceeded","title":"Rate limit exceeded","status":{},"error":"rate_limited""#,
@@ -29,6 +30,7 @@ impl RefusalTexts {
     }
 }
 
+/// `deny_status`, `deny_body` and `deny_header`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct RefusalOptions {
     pub status: StatusCode,
@@ -36,6 +38,7 @@ pub struct RefusalOptions {
     pub headers: Vec<(HeaderName, Template)>,
 }
 
+/// A `deny_body`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct CustomBody {
     pub template: Template,
@@ -43,6 +46,7 @@ pub struct CustomBody {
     pub escape: Escape,
 }
 
+/// Which families of rate-limit headers are sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct HeaderStyle {
     pub x_ratelimit: bool,

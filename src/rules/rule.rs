@@ -6,8 +6,9 @@ use crate::store::RuleOptions;
 use crate::store::memory::Retention;
 use crate::time::Micros;
 
+/// A compiled `rate_limit` block.
 pub struct Rule {
-    /// Shown in metrics and answers, and the identity of the rule's state.
+    /// Shown in metrics and responses. The rule's state is stored under it.
     pub name: String,
     /// Its host and location.
     pub route: String,
@@ -25,7 +26,7 @@ pub struct Rule {
 pub struct Applicability {
     pub only: Conditions,
     pub skip: Conditions,
-    /// It gives way to any location's rule.
+    /// The rule applies only to requests that no location's rule applies to.
     pub fallback: bool,
 }
 
@@ -49,14 +50,17 @@ pub struct Policy {
 }
 
 impl Policy {
+    /// The algorithm's name, as a config spells it.
     pub fn algorithm(&self) -> &'static str {
         self.retention.slowest.algorithm()
     }
 
+    /// Whether this is a concurrency rule, where a request holds a slot until it ends.
     pub fn holds_slots(&self) -> bool {
         matches!(self.retention.slowest, Limit::Concurrency { .. })
     }
 
+    /// Whether this rule counts by calendar period.
     pub fn is_quota(&self) -> bool {
         matches!(self.retention.slowest, Limit::Quota { .. })
     }

@@ -1,4 +1,4 @@
-//! Which certificates an https upstream may show.
+//! Verifies the servers that Tidegate connects to: upstreams, Redis and JWKS URLs.
 
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
@@ -11,6 +11,7 @@ use rustls::{ClientConfig, DigitallySignedStruct, Error, RootCertStore, Signatur
 
 use super::crypto;
 
+/// A set of trusted authorities, and a client configuration that verifies against them.
 #[derive(Clone, Debug)]
 pub struct Trust {
     verifier: Arc<Verifier>,
@@ -18,6 +19,7 @@ pub struct Trust {
 }
 
 impl Trust {
+    /// Fails if none of the certificates can serve as an authority.
     pub fn new(authorities: Vec<CertificateDer<'static>>) -> Result<Self, &'static str> {
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(authorities.iter().cloned());
@@ -34,15 +36,18 @@ impl Trust {
         Ok(Self { verifier, config: config.into() })
     }
 
+    /// Trusts the operating system's authorities.
     pub fn system() -> Result<Self, &'static str> {
         Self::new(rustls_native_certs::load_native_certs().certs)
     }
 
+    /// The certificates that are trusted.
     pub fn authorities(&self) -> &[CertificateDer<'static>] {
         &self.verifier.authorities
     }
 
-    /// The copies share their sessions, so connections resume.
+    /// A connector that offers these ALPN protocols. All connectors of one `Trust` share a session
+    /// cache, so connections resume.
     pub fn connector(&self, protocols: &[&str]) -> tokio_rustls::TlsConnector {
         let mut config = ClientConfig::clone(&self.config);
         config.alpn_protocols =
@@ -65,8 +70,9 @@ impl Hash for Trust {
     }
 }
 
-/// The usual checks, and one more way in: `openssl req -x509` marks a self-signed certificate as
-/// an authority, which may not serve. If it is the very one that we were told to trust, it may.
+/// The usual verification, but it also accepts a server certificate that is itself one of the
+/// trusted authorities. `openssl req -x509` marks a self-signed certificate as an authority, and
+/// webpki would refuse that from a server.
 #[derive(Debug)]
 struct Verifier {
     chains: Arc<WebPkiServerVerifier>,
@@ -112,6 +118,7 @@ impl ServerCertVerifier for Verifier {
     }
 }
 
+/// Whether the certificate's period of validity includes the present.
 pub fn is_in_date(certificate: &CertificateDer) -> bool {
     x509_parser::parse_x509_certificate(certificate)
         .is_ok_and(|(_, parsed)| parsed.validity().is_valid())

@@ -1,4 +1,6 @@
-//! TLS towards clients and towards upstreams.
+//! TLS towards clients (`server`), and towards upstreams, Redis and JWKS URLs (`client`).
+//!
+//! Certificates are read from files in `config`, so nothing here depends on the config's syntax.
 
 mod client;
 mod provider;

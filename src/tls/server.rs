@@ -1,10 +1,11 @@
-//! What a host asks of a TLS handshake, and what one proved.
+//! A host's TLS configuration, and what a finished handshake verified about the client.
 
 use std::sync::Arc;
 
 use rustls::ServerConfig;
 use x509_parser::extensions::GeneralName;
 
+/// A host's `tls` directive, compiled.
 pub struct HostTls {
     pub config: Arc<ServerConfig>,
     pub client_ca: Option<ClientCa>,
@@ -15,8 +16,9 @@ pub struct HostTls {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct ClientCa(pub [u8; 32]);
 
+/// The client certificate of one connection, if it had one.
 pub struct Handshake {
-    /// Set if the client showed a certificate, which these authorities then vouched for.
+    /// The authorities that verified the client's certificate, if it sent one.
     verified_by: Option<ClientCa>,
     client_names: Vec<String>,
 }
@@ -30,9 +32,10 @@ impl Handshake {
         }
     }
 
-    /// The client's names that `host` may believe, or `None` if the handshake does not entitle the
-    /// connection to that host. A client can shake hands with one host and then ask for another,
-    /// and a reload can change what a host trusts.
+    /// The names in the client's certificate that `host` can trust, or `None` if this connection
+    /// may not use that host. It is checked for each request, because a client can complete a
+    /// handshake with one host and then ask for another, and a reload can change what a host
+    /// trusts.
     pub fn client_names<'h>(
         handshake: Option<&'h Self>,
         host: Option<&HostTls>,

@@ -8,7 +8,7 @@ const MAX_SEGMENTS: usize = 128;
 /// Inner locations and unnamed rules each hold a copy of the path.
 const MAX_PATH_BYTES: usize = 2048;
 
-/// An inner location's path continues the outer one's.
+/// The scope of a location inside `outer`. Its path continues the outer one's.
 pub fn nest(outer: &Scope, value: Value) -> Option<Scope> {
     let text = value.text();
     if !text.starts_with('/') || text.contains(['?', '*']) || text.contains(char::is_control) {

@@ -1,4 +1,7 @@
-//! The top of a file, its hosts and their locations, compiled into the rule tree.
+//! Compiles each host block, with its locations and rules, into the routing tree.
+//!
+//! It also checks what no block can check alone: repeated hosts, a port with both TLS and plain
+//! HTTP, and rules of one name that differ.
 
 mod location;
 mod proxy;
@@ -23,6 +26,7 @@ pub use selector::{overlap, sockets_to_open};
 /// The hosts of one name and port are searched by address, one by one.
 const MAX_ADDRESSES: usize = 4096;
 
+/// What the hosts read so far add up to.
 pub struct Compiler<'a> {
     settings: &'a Settings,
     flags: &'a Flags,
@@ -58,6 +62,7 @@ struct HostDraft {
 type Pattern = Vec<Option<Vec<u8>>>;
 
 impl<'a> Compiler<'a> {
+    /// A compiler with no host yet.
     pub fn new(settings: &'a Settings, flags: &'a Flags, variables: VariableScope<'a>) -> Self {
         Self {
             settings,
@@ -76,6 +81,7 @@ impl<'a> Compiler<'a> {
         }
     }
 
+    /// Adds a host block.
     pub fn host(&mut self, directive: Directive) {
         let misplaced =
             ["rate_limit", "location", "admin", "timeouts"].iter().any(|n| directive.is(n));
@@ -104,7 +110,7 @@ impl<'a> Compiler<'a> {
         self.tree.hosts.push(Host::new(selectors, tls.flatten(), draft.scopes));
     }
 
-    /// Makes a selector lead to the host being read.
+    /// Routes one selector, such as `a.example:8080`, to the host being read.
     fn serve(&mut self, value: Value, is_tls: bool) -> Option<()> {
         let selector = Selector::read(value)?;
         self.uses_listen_flag |= selector.port.is_none();
@@ -138,6 +144,7 @@ impl<'a> Compiler<'a> {
         Some(())
     }
 
+    /// Gives a host with no `proxy` or `respond` the one of `--upstream`, or warns.
     fn add_default_action(&mut self, host: &Block, scopes: &mut [Scope]) {
         if host.one("proxy").or(host.one("respond")).is_some() {
             return;

@@ -1,4 +1,4 @@
-//! The `proxy` and `respond` directives.
+//! Reads the `proxy` and `respond` directives, which say what happens to an admitted request.
 
 use std::time::Duration;
 
@@ -19,7 +19,7 @@ const MAX_UPSTREAMS: usize = 1000;
 /// One for each `proxy` directive read so far. An [`Action`] holds an index into it.
 pub type Balancers = Vec<BalancerSpec>;
 
-/// What answers in this block, if it says.
+/// The block's `proxy` or `respond`, if it has one.
 pub fn action(
     balancers: &mut Balancers,
     block: &Block,
@@ -37,7 +37,7 @@ pub fn action(
     }
 }
 
-/// The action for `--upstream`, which `host` is the first to be blamed for.
+/// The action for `--upstream`. An error is reported at `host`.
 pub fn plain_proxy(balancers: &mut Balancers, target: Target, host: Directive) -> Action {
     let trust = pem::trust(host.name(), target.scheme == Scheme::Https, None);
     let upstreams = vec![UpstreamSpec { target, trust, health_check: None }];

@@ -9,6 +9,7 @@ use crate::routing::HostName;
 /// Room for the longest name, with a wildcard and a port.
 pub const MAX_BYTES: usize = 300;
 
+/// One name or address of a host, such as `*.a.example:8080`.
 pub struct Selector {
     pub name: HostName,
     address: Option<IpAddr>,
@@ -16,6 +17,7 @@ pub struct Selector {
 }
 
 impl Selector {
+    /// Parses a selector, or reports why it is not one.
     pub fn read(value: Value) -> Option<Self> {
         let fix = "write it like a.example, *.a.example:8080, *:8080, 127.0.0.1:8080 or [::1]:8080";
         if value.text().contains("://") {

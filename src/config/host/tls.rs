@@ -1,4 +1,4 @@
-//! The `tls` directive, and PEM files.
+//! Reads a host's `tls` directive: its certificate, and how it verifies clients' certificates.
 
 use std::sync::Arc;
 
@@ -12,6 +12,7 @@ use crate::config::reader::Directive;
 use crate::config::values::Value;
 use crate::tls::{ClientCa, HostTls, crypto, is_in_date};
 
+/// Builds the host's TLS configuration from the files that the directive names.
 pub fn read(directive: Directive) -> Option<HostTls> {
     let files = directive.exactly("tls fullchain.pem privkey.pem");
     let identity = files.and_then(|[chain, key]| identity(directive, chain, key));

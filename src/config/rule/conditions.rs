@@ -1,4 +1,4 @@
-//! Whom a rule counts, and which requests.
+//! Reads `only`, `skip` and `fallback`, which say which requests a rule applies to.
 
 use crate::config::reader::{Block, Directive};
 use crate::config::values::{Value, parse_network};
@@ -6,6 +6,7 @@ use crate::config::variables::VariableScope;
 use crate::request::{Networks, Variable};
 use crate::rules::{Applicability, Conditions, Line, Pattern};
 
+/// `in_host` is false for a rule in a location, which cannot be a fallback.
 pub fn read(block: &Block, variables: VariableScope, in_host: bool) -> Applicability {
     let conditions =
         |name| Conditions(block.all(name).map(|directive| lines(directive, variables)).collect());

@@ -7,6 +7,7 @@ use crate::rules::{Key, WhenMissing};
 
 const MAX_KEY_VARIABLES: usize = 16;
 
+/// The rule's key, which by default is the client's address.
 pub fn read(block: &Block, variables: VariableScope) -> Key {
     let default = Key::default();
 

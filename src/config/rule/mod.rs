@@ -1,4 +1,4 @@
-//! The `rate_limit` block.
+//! Reads a `rate_limit` block. Each submodule reads one group of its directives.
 
 mod conditions;
 mod key;
@@ -20,6 +20,7 @@ use numbers::{Algorithm, Numbers};
 
 const MAX_BUCKETS: u64 = 1_000_000_000;
 
+/// A rule as read, before the host gives it a route and a default name.
 pub struct WrittenRule<'a> {
     pub name: Option<Value<'a>>,
     pub applicability: Applicability,

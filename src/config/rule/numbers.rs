@@ -7,6 +7,7 @@ use crate::config::values::{Value, WrittenRate};
 use crate::limit::{Calendar, Limit, MAX_COUNT, Period};
 use crate::time::{Micros, SECOND};
 
+/// The value of `algorithm`.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Algorithm {
     TokenBucket,
@@ -14,7 +15,7 @@ pub enum Algorithm {
     FixedWindow,
     Concurrency,
     Quota,
-    /// It was misspelled, which has been reported, so nothing is held against it.
+    /// A misspelled name. That has been reported, so every directive is accepted under it.
     Unknown,
 }
 
@@ -27,6 +28,7 @@ const ALGORITHMS: [(&str, Algorithm); 5] = [
 ];
 
 impl Algorithm {
+    /// Reads `algorithm`, which by default is the token bucket.
     pub fn read(block: &Block) -> Self {
         let written = block.value("algorithm sliding_window");
         written
@@ -51,7 +53,7 @@ impl Algorithm {
     }
 }
 
-/// As written. What a tier leaves out, it inherits.
+/// The numbers that one block sets. A tier or override inherits those that it leaves out.
 #[derive(Clone, Default)]
 pub struct Numbers {
     rate: Option<WrittenRate>,
@@ -69,6 +71,7 @@ enum Size {
 }
 
 impl Numbers {
+    /// `is_rule` is false for a tier or an override, where no number is required.
     pub fn read(block: &Block, algorithm: Algorithm, is_rule: bool) -> Self {
         use Algorithm::*;
         let value = |usage: &'static str, takers: &[Algorithm]| {
@@ -117,10 +120,12 @@ impl Numbers {
         }
     }
 
+    /// The window, which by default is a minute.
     pub fn window(&self) -> Micros {
         self.window.unwrap_or(60 * SECOND)
     }
 
+    /// Fills what is missing from the rule's own numbers.
     pub fn inheriting(self, rule: &Self) -> Self {
         Self {
             rate: self.rate.or(rule.rate),
@@ -180,7 +185,8 @@ fn time_zone(value: Value) -> Option<TimeZone> {
     })
 }
 
-/// A Ferron file's `window 60` beside a rate is not a mistake, and has no unit.
+/// Warns of `rate 100; window 1m`, which looks like 100 a minute but is 100 a second. A window with
+/// no unit gets no warning, since Ferron's configs have `window 60` beside a rate.
 pub fn warn_of_unused_window(block: &Block, algorithm: Algorithm) {
     let value = |name| block.all(name).next()?.values().next();
     if let (Algorithm::TokenBucket, Some(rate), Some(window)) =

@@ -11,9 +11,11 @@ use crate::limit::{BanOptions, MAX_COUNT};
 use crate::rules::{Cost, CostSource, Statuses};
 use crate::store::{Delay, RuleOptions};
 
-/// A slot comes back when its request ends, so it has no wait to foresee and nothing to settle.
+/// The algorithms that take `count_status`, `delay` and `ban`. Concurrency does not: a slot is
+/// freed when its request ends, so there is no wait to predict and no cost to settle.
 const OVER_TIME: [Algorithm; 4] = [TokenBucket, SlidingWindow, FixedWindow, Quota];
 
+/// The rule's cost, its `count_status`, and the options that a store applies.
 pub fn read(
     block: &Block,
     algorithm: Algorithm,

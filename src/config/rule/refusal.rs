@@ -1,4 +1,5 @@
-//! `headers`, `deny_status`, `deny_body` and `deny_header`.
+//! Reads `deny_status`, `deny_body` and `deny_header`, which shape the response to a refused
+//! request.
 
 use http::StatusCode;
 
@@ -8,6 +9,7 @@ use crate::config::variables::VariableScope;
 use crate::request::Escape;
 use crate::rules::{CustomBody, RefusalOptions};
 
+/// The rule's refusal, which by default is a 429 with the standard body.
 pub fn refusal(block: &Block, variables: VariableScope) -> RefusalOptions {
     let variables = VariableScope { in_refusal: true, ..variables };
     let status = block.value("deny_status 429").and_then(|value| value.status(400..=599));

@@ -1,4 +1,4 @@
-//! `tier` and `override`.
+//! Reads `tier` and `override`, which give some callers another limit than the rule's own.
 
 use super::numbers::{Algorithm, Numbers};
 use crate::config::reader::{Block, Directive};
@@ -8,6 +8,7 @@ use crate::limit::Limit;
 use crate::request::{self, Variable};
 use crate::rules::{Key, Plan, Plans};
 
+/// A plan for the rule's `own` numbers, and one for each tier and override.
 pub fn read(
     block: &Block,
     algorithm: Algorithm,

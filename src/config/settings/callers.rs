@@ -1,4 +1,4 @@
-//! The `api_keys` and `jwt` settings.
+//! Reads the `api_keys` and `jwt` settings, which say how callers are identified.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -27,6 +27,7 @@ const MAX_KEY_FILE_BYTES: u64 = 512 << 20;
 /// RFC 7518 asks for a secret as long as the hash.
 const SAFE_SECRET_BYTES: usize = 32;
 
+/// Reads both settings, and the key files that they name.
 pub fn read(settings: &Block) -> Callers {
     Callers {
         api_keys: settings.one("api_keys").and_then(api_keys),
@@ -34,7 +35,8 @@ pub fn read(settings: &Block) -> Callers {
     }
 }
 
-/// A tier that no rule names has each rule's own numbers, so only a near miss is taken for a slip.
+/// Warns of a tier in the key file that is nearly one that a rule names. Other unnamed tiers are
+/// fine: they get each rule's own limit.
 pub fn warn_of_misspelled_tiers(settings: Directive, callers: &Callers, tree: &Tree) {
     const MOST_COMPARED: usize = 100;
     let Some(keys) = &callers.api_keys else { return };

@@ -13,6 +13,7 @@ const MAX_FIELD: usize = 4096;
 /// The CSV reader keeps a position for each field, which is many times a line of bare commas.
 const MAX_LINE: usize = 1 << 20;
 
+/// What is wrong with a line of the file. Lines count from 1.
 pub struct RowError {
     pub line: usize,
     pub message: &'static str,
@@ -40,6 +41,7 @@ pub fn to_text(bytes: Vec<u8>) -> (String, bool) {
     })
 }
 
+/// Finds the header, and reads the rows below it.
 pub fn parse(text: &str) -> Result<KeyTable, Vec<RowError>> {
     let text = match text.contains('\r') {
         true => Cow::Owned(text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n")),

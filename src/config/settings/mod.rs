@@ -1,4 +1,4 @@
-//! The nameless block.
+//! Reads the global settings: the block with no name at the top of a file.
 
 pub mod callers;
 mod key_file;
@@ -16,6 +16,7 @@ use crate::rules::HeaderStyle;
 /// Every host is entered under each of them.
 const MAX_LISTEN: usize = 64;
 
+/// The global settings, with defaults filled in.
 #[derive(Clone)]
 pub struct Settings {
     /// The addresses that hosts bind. Empty means all.
@@ -39,6 +40,7 @@ pub struct Settings {
     pub headers: HeaderStyle,
 }
 
+/// Where the access log goes, and in which format.
 #[derive(Clone, Debug)]
 pub struct AccessLog {
     /// `None` is standard output.
@@ -46,18 +48,21 @@ pub struct AccessLog {
     pub format: LogFormat,
 }
 
+/// The format of the access log.
 #[derive(Clone, Copy, Debug)]
 pub enum LogFormat {
     Json,
     Combined,
 }
 
+/// The admin listener.
 #[derive(Clone)]
 pub struct Admin {
     pub listen: SocketAddr,
     pub token: Option<String>,
 }
 
+/// The timeouts towards clients, and for shutdown.
 #[derive(Clone, Copy, Debug)]
 pub struct Timeouts {
     pub header: Duration,
@@ -67,6 +72,7 @@ pub struct Timeouts {
 }
 
 impl Settings {
+    /// Whether `peer` is a trusted proxy, by either the PROXY protocol or a header.
     pub fn trusts(&self, peer: IpAddr) -> bool {
         self.proxy_protocol_peers.contains(peer) || self.trusted_header(peer).is_some()
     }
@@ -83,9 +89,11 @@ impl Settings {
 }
 
 impl Admin {
+    /// Loopback, so that the admin API is private by default.
     pub const DEFAULT_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 8889);
 }
 
+/// Reads the settings block. `admin_flag` is the command line's `--admin`.
 pub fn read(block: &Block, admin_flag: Option<SocketAddr>) -> Settings {
     let port = |usage, default| block.number(usage, 1..=65_535).unwrap_or(default);
     let count = |usage| block.number(usage, 1..=100_000_000);
@@ -114,6 +122,7 @@ pub fn read(block: &Block, admin_flag: Option<SocketAddr>) -> Settings {
     }
 }
 
+/// Reads `on_reload`, in the settings or in a rule.
 pub fn keep_on_reload(block: &Block) -> Option<bool> {
     block.keyword("on_reload keep", &[("fresh", false), ("keep", true)])
 }
@@ -194,6 +203,7 @@ fn timeouts(settings: &Block) -> Timeouts {
     })
 }
 
+/// Reads `headers`, in the settings or in a rule.
 pub fn header_style(block: &Block) -> Option<HeaderStyle> {
     let styles = [
         ("x_ratelimit", (true, false)),

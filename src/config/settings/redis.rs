@@ -20,6 +20,7 @@ pub struct Store {
     pub spec: Option<RedisSpec>,
 }
 
+/// Reads every `redis` setting, in the order of the file.
 pub fn read(settings: &Block) -> Vec<Store> {
     let mut stores = Vec::<Store>::new();
     for directive in settings.all("redis") {

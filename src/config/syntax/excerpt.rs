@@ -11,6 +11,7 @@ const WINDOW: usize = 100;
 const CONTEXT: usize = 2048;
 const MASK: &str = "****";
 
+/// The part of a line that is shown with a problem.
 #[derive(Clone, Debug)]
 pub(super) struct Excerpt {
     pub text: String,
@@ -18,6 +19,7 @@ pub(super) struct Excerpt {
 }
 
 impl Excerpt {
+    /// The text around `span` with secrets masked, or `None` if there is nothing to underline.
     pub fn new(source: &Source, line: Range<usize>, span: Range<usize>) -> Option<Self> {
         if line.is_empty() || span.is_empty() {
             return None;
@@ -53,6 +55,7 @@ pub(super) fn quote(source: &Source, span: Span) -> String {
     })
 }
 
+/// Replaces the characters that are invisible or would steer a terminal.
 pub(super) fn printable(text: &str) -> String {
     text.chars().map(visible).collect()
 }
@@ -144,7 +147,8 @@ fn directive_length(text: &str) -> usize {
     bytes.len()
 }
 
-/// Reaches to the last `@`, since a password may hold `/`, `@` and spaces that nobody escaped.
+/// Finds passwords in URLs. Each runs to the last `@`, since it may hold `/`, `@` and spaces that
+/// nobody escaped.
 fn url_passwords(text: &str) -> Vec<Range<usize>> {
     let mut found = Vec::new();
     let mut start = 0;

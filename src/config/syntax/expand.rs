@@ -19,6 +19,7 @@ pub(super) fn expand(
     Some(nodes)
 }
 
+/// Reports that the config is past the limit on its size.
 pub(super) fn too_large(problems: &mut Problems, span: Span) {
     let message = format!(
         "the config is larger than {} MiB or {MAX_WORDS} words, counting includes, snippets and environment variables",
@@ -27,6 +28,7 @@ pub(super) fn too_large(problems: &mut Problems, span: Span) {
     problems.error(span, message, "check that this is the right file, or make it smaller");
 }
 
+/// Reports that blocks are past the limit on nesting.
 pub(super) fn too_deep(problems: &mut Problems, span: Span) {
     let message = format!("blocks are nested more than {MAX_DEPTH} levels deep");
     problems.error(span, message, "look for a missing `}`, or nest them less");

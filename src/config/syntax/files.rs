@@ -48,6 +48,7 @@ pub(super) fn identity(path: &Path) -> PathBuf {
     }
 }
 
+/// The parent directory, which is empty for a bare file name.
 pub(super) fn directory_of(path: &Path) -> &Path {
     path.parent().unwrap_or(Path::new(""))
 }

@@ -11,6 +11,7 @@ const CURLY_QUOTES: [char; 5] = ['“', '”', '„', '‘', '’'];
 /// Past this many errors the text is hardly a config, and reading on would only take time.
 pub(super) const MAX_ERRORS: usize = 1000;
 
+/// A word, or a piece of punctuation.
 pub(super) enum Token {
     /// `literal` words are not searched for environment variables.
     Word {
@@ -26,6 +27,7 @@ pub(super) enum Token {
     End,
 }
 
+/// A position in one file's text.
 pub(super) struct Lexer<'a> {
     pub problems: &'a mut Problems,
     /// False once an error has put the shape of the tree in doubt.
@@ -38,6 +40,7 @@ pub(super) struct Lexer<'a> {
 }
 
 impl<'a> Lexer<'a> {
+    /// Starts at the beginning of `text`, which is the file with the index `file`.
     pub fn new(file: usize, text: &'a str, problems: &'a mut Problems) -> Self {
         Self { problems, complete: true, stopped: false, file, text, at: 0 }
     }
@@ -59,6 +62,7 @@ impl<'a> Lexer<'a> {
         }
     }
 
+    /// Skips the rest of the text.
     pub fn stop(&mut self) {
         self.at = self.text.len();
         self.stopped = true;

@@ -11,6 +11,7 @@ use super::parse::{Parts, parse};
 use super::sources::Source;
 use super::{Document, Env, MAX_BYTES, MAX_WORDS, Problems, Sources, Span, Word, decode, files};
 
+/// Collects the files of one config, within limits on their size and number.
 pub(super) struct Loader<'a> {
     env: Env<'a>,
     pub sources: Sources,
@@ -29,6 +30,7 @@ pub(super) struct Loader<'a> {
 }
 
 impl<'a> Loader<'a> {
+    /// A loader with no file yet.
     pub fn new(env: Env<'a>) -> Self {
         Self {
             env,
@@ -45,6 +47,7 @@ impl<'a> Loader<'a> {
         }
     }
 
+    /// Reads the first file, or reports why it cannot.
     pub fn add_main_file(&mut self, path: &Path) {
         if let Err(error) = self.add_file(path) {
             let (cause, fix) = files::explain(&error);
@@ -80,6 +83,7 @@ impl<'a> Loader<'a> {
         Some(body)
     }
 
+    /// Reads the included files, and builds the tree.
     pub fn finish(mut self) -> Document {
         let all_included = self.resolve_includes();
         // Otherwise a snippet may be defined in text that was not read.

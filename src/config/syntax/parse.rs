@@ -7,6 +7,7 @@ use super::expand::{too_deep, too_large};
 use super::lexer::{Lexer, Token};
 use super::{Env, MAX_DEPTH, MAX_WORDS, Span, Word, env};
 
+/// A directive, or an `include` or `use` that is not resolved yet.
 pub(super) enum Item {
     Directive {
         name: Word,
@@ -44,6 +45,7 @@ pub(super) struct Parts {
     pub words: usize,
 }
 
+/// One parsed file, and the ranges of its text that hold secrets.
 pub(super) struct Parsed {
     pub body: Body,
     pub secrets: Vec<Range<usize>>,

@@ -20,18 +20,21 @@ pub struct Problems {
 }
 
 impl Problems {
+    /// Records an error, unless the word at `span` is marked unreadable.
     pub fn error(&mut self, span: Span, message: impl Into<String>, fix: impl Into<String>) {
         if !self.unreadable.contains(&span) {
             self.errors.add(span, message.into(), fix.into());
         }
     }
 
+    /// The same for a warning.
     pub fn warning(&mut self, span: Span, message: impl Into<String>, fix: impl Into<String>) {
         if !self.unreadable.contains(&span) {
             self.warnings.add(span, message.into(), fix.into());
         }
     }
 
+    /// Whether any error has been recorded.
     pub fn has_errors(&self) -> bool {
         self.error_count() > 0
     }
@@ -44,11 +47,13 @@ impl Problems {
         }
     }
 
-    /// Marks a word that could not be read. Whatever else is said of it would only follow from that.
+    /// Marks a word that could not be read. Later problems with it are dropped, since they would
+    /// only follow from that.
     pub(super) fn mark_unreadable(&mut self, span: Span) {
         self.unreadable.insert(span);
     }
 
+    /// How many distinct errors there are, including those that will not be shown.
     pub(super) fn error_count(&self) -> usize {
         self.errors.seen.len()
     }

@@ -36,6 +36,7 @@ impl Problem {
         }
     }
 
+    /// The problem as a JSON object, for programs.
     pub fn to_json(&self) -> serde_json::Value {
         serde_json::json!({
             "severity": self.severity_name(),

@@ -16,11 +16,13 @@ pub struct Span {
 }
 
 impl Span {
+    /// A range of bytes in the file with the index `file`.
     pub(super) fn new(file: usize, range: Range<usize>) -> Self {
         // The size limit keeps all three far below 2^32.
         Self { file: file as u32, start: range.start as u32, end: range.end as u32 }
     }
 
+    /// The range of bytes within its file.
     pub(super) fn range(self) -> Range<usize> {
         self.start as usize..self.end as usize
     }
@@ -35,7 +37,7 @@ pub struct Sources {
 }
 
 impl Sources {
-    /// To be asked before any look at the file system.
+    /// Fails for a sealed config. Call it before any access to the file system.
     pub fn may_read_files(&self) -> io::Result<()> {
         if self.sealed { Err(io::ErrorKind::PermissionDenied.into()) } else { Ok(()) }
     }
@@ -51,10 +53,12 @@ impl Sources {
         self.directory(word.span).join(&word.text)
     }
 
+    /// The directory of the file that the span is in.
     pub(super) fn directory(&self, span: Span) -> &Path {
         self.file(span).map_or(Path::new(""), |file| &file.directory)
     }
 
+    /// The file that the span is in.
     pub(super) fn file(&self, span: Span) -> Option<&Source> {
         self.files.get(span.file as usize)
     }
@@ -64,15 +68,18 @@ impl Sources {
         self.file(word.span).map_or_else(String::new, |file| super::excerpt::quote(file, word.span))
     }
 
+    /// The index that the next file will have.
     pub(super) fn next_id(&self) -> usize {
         self.files.len()
     }
 
+    /// Adds a file, under the index that [`Self::next_id`] gave.
     pub(super) fn add(&mut self, source: Source) {
         self.files.push(source);
     }
 }
 
+/// One file of a config.
 #[derive(Default)]
 pub(super) struct Source {
     pub name: String,

@@ -50,6 +50,7 @@ impl<'a> Literal<'a> {
         Some(Self { typed: &text[..at.min(text.len())], hashes, closed: false, multi_line })
     }
 
+    /// The text that would close the string, for an error's fix.
     pub fn closing_quotes(&self) -> String {
         "\"".repeat(if self.multi_line { 3 } else { 1 }) + &"#".repeat(self.hashes.min(16))
     }

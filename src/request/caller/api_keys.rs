@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use crate::request::Variable;
 
+/// The `api_keys` setting: where a request carries its key, and the known keys.
 pub struct ApiKeys {
     pub sources: Vec<Variable>,
     pub table: KeyTable,
@@ -13,7 +14,8 @@ pub struct ApiKeys {
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct KeyDigest([u8; 16]);
 
-/// Names lie in one string, so that a million keys are made and freed in a few allocations.
+/// The name and tier of each known key. All names share one string, so that a million keys take
+/// only a few allocations.
 #[derive(Default)]
 pub struct KeyTable {
     rows: foldhash::HashMap<KeyDigest, Row>,
@@ -29,12 +31,14 @@ struct Row {
 }
 
 impl KeyDigest {
+    /// Hashes a key.
     pub fn of(key: &[u8]) -> Self {
         let mut half = [0; 16];
         half.copy_from_slice(&ring::digest::digest(&ring::digest::SHA256, key).as_ref()[..16]);
         Self(half)
     }
 
+    /// Parses a SHA-256 written as 64 hex digits.
     pub fn from_sha256_hex(hex: &str) -> Option<Self> {
         let is_valid = hex.len() == 64 && hex.bytes().all(|byte| byte.is_ascii_hexdigit());
         let first_half = hex.get(..32).filter(|_| is_valid)?;
@@ -58,10 +62,12 @@ impl KeyTable {
         true
     }
 
+    /// The tiers that keys have, in lower case.
     pub fn tiers(&self) -> impl Iterator<Item = &str> {
         self.tiers.iter().map(String::as_str).filter(|tier| !tier.is_empty())
     }
 
+    /// How many keys are known.
     pub fn key_count(&self) -> usize {
         self.rows.len()
     }
@@ -71,7 +77,8 @@ impl KeyTable {
         self.rows.get(&KeyDigest::of(key)).map(|row| self.read(row))
     }
 
-    /// Looks through every key, so it is not for requests.
+    /// The tier of the caller with this name. It scans every key, so do not call it for each
+    /// request.
     pub fn tier_of(&self, name: &str, ignore_case: bool) -> Option<&str> {
         let folded = name.to_lowercase();
         self.rows

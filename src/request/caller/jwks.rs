@@ -23,6 +23,7 @@ const START_TIMEOUT: Duration = Duration::from_secs(3);
 /// The least time between fetches, after a failure or a token with an unknown key.
 const MIN_FETCH_INTERVAL: Duration = Duration::from_secs(5);
 
+/// The keys that may have signed a token.
 #[derive(Clone, Default)]
 pub struct KeySet {
     keys: Vec<Key>,
@@ -37,6 +38,7 @@ struct Key {
     key: DecodingKey,
 }
 
+/// Where a JWKS is fetched from, and how often.
 #[derive(Clone, PartialEq)]
 pub struct JwksUrl {
     pub server: UpstreamSpec,
@@ -44,6 +46,7 @@ pub struct JwksUrl {
     pub refresh: Duration,
 }
 
+/// The current key set with the tokens that it has verified. A fetch replaces both at once.
 pub struct Keys {
     pub(super) current: ArcSwap<(KeySet, TokenCache)>,
     pub(super) unknown_key: Arc<Notify>,
@@ -51,6 +54,7 @@ pub struct Keys {
 }
 
 impl KeySet {
+    /// A set of one key, for tokens with any key ID.
     pub fn of(key: DecodingKey) -> Self {
         Self { keys: vec![Key { id: None, algorithm: None, key }], source: Vec::new() }
     }
@@ -73,6 +77,7 @@ impl KeySet {
         }
     }
 
+    /// The keys whose ID and algorithm fit a token's header.
     pub(super) fn matching(&self, header: &Header) -> impl Iterator<Item = &DecodingKey> {
         let fits = |key: &&Key| {
             (key.id.is_none() || header.kid.is_none() || key.id == header.kid)
@@ -83,6 +88,7 @@ impl KeySet {
 }
 
 impl Keys {
+    /// Starts with `set`, and makes sure that signatures can be verified.
     pub fn new(set: KeySet) -> Self {
         signatures::install();
         let current = ArcSwap::from_pointee((set, TokenCache::default()));

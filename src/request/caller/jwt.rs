@@ -21,6 +21,7 @@ const MAX_CACHED_BYTES: usize = 8 << 20;
 /// An issuer's clock may be this far ahead of ours.
 const NOT_BEFORE_LEEWAY: f64 = 5.0;
 
+/// The `jwt` setting: where a request carries its token, and what makes one valid.
 pub struct Jwt {
     pub sources: Vec<Variable>,
     pub issuers: Vec<String>,
@@ -31,6 +32,7 @@ pub struct Jwt {
     pub url: Option<JwksUrl>,
 }
 
+/// A token whose signature, issuer and audience have been verified.
 pub struct Token {
     pub subject: Option<String>,
     pub tier: String,
@@ -47,6 +49,7 @@ pub(super) struct TokenCache {
 }
 
 impl Jwt {
+    /// The token in `text`, if it is valid now.
     pub(super) fn verify(&self, text: &[u8]) -> Option<Arc<Token>> {
         self.verify_whole(text).or_else(|| self.verify_whole(token_within(text)?))
     }
@@ -106,7 +109,8 @@ fn token_within(text: &[u8]) -> Option<&[u8]> {
     start.split(ends_it).next().filter(|token| token.len() < text.len())
 }
 
-/// Other verifiers take a signature with padding, stray characters or other spare bits.
+/// Re-encodes the signature as canonical base64url. An upstream's verifier may accept padding,
+/// stray characters or nonzero trailing bits, and such a token must identify its caller here too.
 fn with_plain_signature(token: &[u8]) -> Option<Vec<u8>> {
     const LENIENT: GeneralPurpose =
         GeneralPurpose::new(&URL_SAFE, NO_PAD.with_decode_allow_trailing_bits(true));

@@ -14,15 +14,17 @@ pub use jwks::{JwksUrl, KeySet, Keys};
 pub use jwt::Jwt;
 use jwt::Token;
 
+/// The tier of a caller with no valid credential.
 pub const ANONYMOUS: &str = "anonymous";
 
+/// The configured ways to identify a caller.
 #[derive(Default)]
 pub struct Callers {
     pub api_keys: Option<ApiKeys>,
     pub jwt: Option<Jwt>,
 }
 
-/// What a request's credentials proved. Made-up ones verify nothing.
+/// The credentials of a request that were verified. Invalid ones count as absent.
 #[derive(Clone, Default)]
 pub struct Identity<'c> {
     token: Option<Arc<Token>>,
@@ -31,6 +33,7 @@ pub struct Identity<'c> {
 }
 
 impl Callers {
+    /// Verifies the request's credentials. A token with a subject takes precedence over an API key.
     pub(super) fn identify(&self, info: &RequestInfo) -> Result<Identity<'_>, BadRequest> {
         let mut identity = Identity::default();
         if let Some(jwt) = &self.jwt {
@@ -80,8 +83,8 @@ fn first_credential<T>(
     Ok(None)
 }
 
-/// What an upstream might take for the credential. One that only the upstream could read would let
-/// its holder pass as anonymous here.
+/// The parts of a value that an upstream might take for the credential, such as what follows
+/// `Bearer`. If only the upstream recognised one, its holder would be limited as anonymous.
 fn spellings(value: &[u8]) -> impl Iterator<Item = &[u8]> {
     let mut words = value.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
     let whole = match words.next() {

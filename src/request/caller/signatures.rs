@@ -20,6 +20,7 @@ static PROVIDER: CryptoProvider = CryptoProvider {
     key_utils: KeyUtils::new_unimplemented(),
 };
 
+/// Makes ring the provider of `jsonwebtoken`. It may be called more than once.
 pub fn install() {
     // It fails only if it has been done already.
     let _ = PROVIDER.install_default();
