@@ -9,12 +9,6 @@ use crate::routing::{Claim, Route, Skip};
 use crate::store::{DenyReason, KeyHash};
 use crate::time::Moment;
 
-/// What a log says of a rule on the route.
-pub enum Recall {
-    Applies(Claim),
-    Skips,
-}
-
 /// What one rule asked of a request, and how that went.
 pub struct Charged {
     /// The first rule of its name.
@@ -35,15 +29,15 @@ impl Limiter {
         route: &Route,
         info: &RequestInfo,
         now: Moment,
-        mut recall: impl FnMut(usize, Result<Claim, Skip>) -> Result<Recall, BadRequest>,
+        mut recall: impl FnMut(usize, Result<Claim, Skip>) -> Result<Option<Claim>, BadRequest>,
     ) -> Result<(Decision<'_>, SmallVec<[Charged; 3]>), BadRequest> {
         let mut decision = self.decision(now);
         let (mut charged, mut failure) = (SmallVec::<[Charged; 3]>::new(), None);
         let secret = |index: usize| self.hash_key(&self.states[index]);
         self.tree.claims(route, info, secret, |index, claim| {
             let claim = match recall(index, claim) {
-                Ok(Recall::Applies(claim)) => claim,
-                Ok(Recall::Skips) => return,
+                Ok(Some(claim)) => claim,
+                Ok(None) => return,
                 Err(error) => return failure = Some(error),
             };
             let (Claim { key, plan, cost, interpretation }, rule) =

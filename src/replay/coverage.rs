@@ -8,7 +8,6 @@ use http::header::{AUTHORIZATION, COOKIE, HOST, PROXY_AUTHORIZATION, REFERER, US
 
 use super::Record;
 use crate::config::Config;
-use crate::limiter::Recall;
 use crate::request::caller::Callers;
 use crate::request::path::Interpretation;
 use crate::request::{BadRequest, RequestInfo, Variable};
@@ -97,17 +96,17 @@ impl Coverage {
         claim: Result<Claim, Skip>,
         record: &Record,
         info: &RequestInfo,
-    ) -> Result<Recall, BadRequest> {
+    ) -> Result<Option<Claim>, BadRequest> {
         let (needs, policy) = (&self.0[index], &rule.policy);
         let has_key = needs.has_key[record.detail as usize];
         if record.detail == Detail::Hashes && self.lacks(index, record.detail).is_some() {
-            let Some(logged) = record.logged(rule.first_of_name) else { return Ok(Recall::Skips) };
+            let Some(logged) = record.logged(rule.first_of_name) else { return Ok(None) };
             let cost = match policy.cost {
                 Cost::Request { default, .. } => logged.cost.unwrap_or(default),
                 Cost::Fixed(cost) | Cost::Response { reserve: cost, .. } => cost,
             };
             let (key, plan, interpretation) = (logged.key, logged.plan, Interpretation::NORMAL);
-            return Ok(Recall::Applies(Claim { key, plan, cost, interpretation }));
+            return Ok(Some(Claim { key, plan, cost, interpretation }));
         }
         match claim {
             Err(Skip::NoKey) if needs.rejects_missing && has_key => {
@@ -115,9 +114,9 @@ impl Coverage {
             }
             // `when_missing share` would put the whole log in one bucket.
             Ok(claim) if has_key || policy.key.read(info, claim.interpretation, |_| ())? => {
-                Ok(Recall::Applies(claim))
+                Ok(Some(claim))
             }
-            _ => Ok(Recall::Skips),
+            _ => Ok(None),
         }
     }
 }
