@@ -15,7 +15,7 @@ use crate::time::{Micros, Moment};
 
 pub struct Decision<'l> {
     pub(super) limiter: &'l Limiter,
-    pub(super) charges: SmallVec<[Charge<'l>; 3]>,
+    pub charges: SmallVec<[Charge<'l>; 3]>,
     pub(super) now: Moment,
     pub admitted: bool,
     /// What an admitted request holds, if anything.
@@ -47,7 +47,7 @@ impl<'l> Decision<'l> {
         &self.limiter.states[charge.rule as usize]
     }
 
-    pub(super) fn rule(&self, charge: &Charge) -> &Rule {
+    pub fn rule(&self, charge: &Charge) -> &Rule {
         &self.limiter.tree.rules[charge.rule as usize]
     }
 

@@ -35,7 +35,6 @@ use delay_queue::DelayQueue;
 use most_refused::MostRefused;
 pub use permit::Permit;
 pub use redis::PendingDecision;
-pub use replay::Charged;
 pub use response::RateLimitHeaders;
 
 pub struct Limiter {

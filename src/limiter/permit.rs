@@ -40,7 +40,7 @@ struct HeldCharge {
 }
 
 impl Policy {
-    pub(super) fn outlasts_admission(&self) -> bool {
+    pub fn outlasts_admission(&self) -> bool {
         self.options.reserves || self.holds_slots()
     }
 }

@@ -6,63 +6,34 @@ use super::{Decision, Limiter};
 use crate::request::path::Interpretation;
 use crate::request::{BadRequest, RequestInfo};
 use crate::routing::{Claim, Route, Skip};
-use crate::store::{DenyReason, KeyHash};
 use crate::time::Moment;
 
-/// What one rule asked of a request, and how that went.
-pub struct Charged {
-    /// The first rule of its name.
-    pub rule: usize,
-    pub key: KeyHash,
-    pub plan: u32,
-    pub cost: u64,
-    pub interpretation: Interpretation,
-    /// Under a dry run, it stopped nothing.
-    pub deny_reason: Option<DenyReason>,
-    pub waits: bool,
-}
-
 impl Limiter {
-    /// Decides in memory, with `recall` having the last word on what each rule claims.
+    /// Decides in memory, like [`Limiter::decide`], but lets `amend` correct or drop each rule's
+    /// claim. Also returns, for each charge, the interpretation of the path that its rule matched.
     pub fn decide_logged(
         &self,
         route: &Route,
         info: &RequestInfo,
         now: Moment,
-        mut recall: impl FnMut(usize, Result<Claim, Skip>) -> Result<Option<Claim>, BadRequest>,
-    ) -> Result<(Decision<'_>, SmallVec<[Charged; 3]>), BadRequest> {
-        let mut decision = self.decision(now);
-        let (mut charged, mut failure) = (SmallVec::<[Charged; 3]>::new(), None);
-        let secret = |index: usize| self.hash_key(&self.states[index]);
-        self.tree.claims(route, info, secret, |index, claim| {
-            let claim = match recall(index, claim) {
-                Ok(Some(claim)) => claim,
-                Ok(None) => return,
-                Err(error) => return failure = Some(error),
-            };
-            let (Claim { key, plan, cost, interpretation }, rule) =
-                (claim, self.tree.rules[index].first_of_name);
-            if let Some(charge) =
-                self.charge(index, claim).filter(|_| charged.iter().all(|other| other.rule != rule))
-            {
-                charged.push(Charged {
-                    rule,
-                    key,
-                    plan,
-                    cost,
-                    interpretation,
-                    deny_reason: None,
-                    waits: false,
-                });
+        mut amend: impl FnMut(usize, Result<Claim, Skip>) -> Result<Option<Claim>, BadRequest>,
+    ) -> Result<(Decision<'_>, SmallVec<[Interpretation; 3]>), BadRequest> {
+        let mut claims = SmallVec::<[_; 3]>::new();
+        let hash_key = |rule: usize| self.hash_key(&self.states[rule]);
+        self.tree.claims(route, info, hash_key, |rule, claim| claims.push((rule, claim)))?;
+
+        let (mut decision, mut interpretations) = (self.decision(now), SmallVec::new());
+        for (rule, claim) in claims {
+            let Some(claim) = amend(rule, claim)? else { continue };
+            // Rules with one name share their buckets, so only one of them is charged.
+            let name = self.tree.rules[rule].first_of_name;
+            let is_new = decision.charges.iter().all(|it| decision.rule(it).first_of_name != name);
+            if is_new && let Some(charge) = self.charge(rule, claim) {
                 decision.charges.push(charge);
+                interpretations.push(claim.interpretation);
             }
-        })?;
-        failure.map_or(Ok(()), Err)?;
-        decision.decide_in_memory();
-        for (charged, charge) in charged.iter_mut().zip(&decision.charges) {
-            charged.deny_reason = charge.result.deny_reason;
-            charged.waits = decision.admitted && charge.waits();
         }
-        Ok((decision, charged))
+        decision.decide_in_memory();
+        Ok((decision, interpretations))
     }
 }

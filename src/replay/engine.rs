@@ -5,14 +5,14 @@ use http::request::Parts;
 use http::{Request, Version};
 use std::io;
 
-use super::settle::{Ending, Settlements};
+use super::settle::{Settlements, final_cost};
 use super::tally::{Tally, Totals};
 use super::{Coverage, HostFinder, Record};
 use crate::config::Config;
 use crate::limiter::Limiter;
 use crate::request::{BadRequest, RequestInfo};
 use crate::routing::{Described, Peer, PeerTls, Route, describe_request};
-use crate::store::HashKey;
+use crate::store::{Charge, HashKey};
 use crate::time::{Moment, SECOND, WallTime};
 
 /// Nothing is stored, and one key makes every run evict alike.
@@ -141,26 +141,29 @@ impl Judge<'_> {
         let decided = self.limiter.decide_logged(route, info, now, |index, claim| {
             self.coverage.recall((index, &rules[index]), claim, record, info)
         });
-        let Ok((mut decision, charges)) = decided else { return totals.unchecked += 1 };
+        let Ok((mut decision, interpretations)) = decided else { return totals.unchecked += 1 };
         totals.refused += u64::from(!decision.admitted);
-        totals.delayed += u64::from(charges.iter().any(|charge| charge.waits));
+        totals.delayed +=
+            u64::from(decision.admitted && decision.charges.iter().any(Charge::waits));
 
-        let held =
-            decision.permit.take().and_then(|permit| self.settlements.hold(permit, record, now));
-        let enforces = |rule: usize| !rules[rule].policy.options.dry_run;
-        for charge in &charges {
-            let (policy, tally) = (&rules[charge.rule].policy, &mut totals.rules[charge.rule]);
-            let name = || match self.coverage.shows_key(charge.rule, record.detail) {
-                true => policy.key.reveal(info, charge.interpretation),
+        let permit = decision.permit.take();
+        let in_flight = permit.and_then(|permit| self.settlements.admit(permit, record, now));
+        let elapsed = now.wall.since(totals.first.unwrap_or(now.wall));
+        for (charge, interpretation) in decision.charges.iter().zip(interpretations) {
+            let rule = decision.rule(charge).first_of_name;
+            let (policy, tally) = (&rules[rule].policy, &mut totals.rules[rule]);
+            let name = || match self.coverage.shows_key(rule, record.detail) {
+                true => policy.key.reveal(info, interpretation),
                 false => charge.key.to_string(),
             };
-            let elapsed = now.wall.since(totals.first.unwrap_or(now.wall));
-            let taken = tally.count(charge, elapsed, now, name);
-            tally.has_company |=
-                charges.iter().any(|other| other.rule != charge.rule && enforces(other.rule));
-            tally.has_figures |= record.logged(charge.rule).is_some_and(|it| it.settled.is_some());
-            if let Some(ending) = Ending::of(policy, charge, record) {
-                self.settlements.settle_later(charge.rule, ending, held.as_ref(), taken, now);
+            let demand = tally.count(charge, elapsed, now, name);
+            tally.delayed += u64::from(decision.admitted && charge.waits());
+            let may_refuse = |other: &Charge| other.rule != charge.rule && !other.options.dry_run;
+            tally.has_company |= decision.charges.iter().any(may_refuse);
+            tally.has_figures |= record.logged(rule).is_some_and(|it| it.settled.is_some());
+            if policy.outlasts_admission() {
+                let owed = final_cost(policy, rule, charge.cost, record);
+                self.settlements.settle_later(rule, owed, record, in_flight.as_ref(), demand, now);
             }
         }
     }

@@ -8,10 +8,10 @@ use http::StatusCode;
 
 use super::Record;
 use super::order::Timed;
-use super::tally::{Taken, Tally};
-use crate::limiter::{Charged, Permit};
+use super::tally::{DemandDebit, Tally};
+use crate::limiter::Permit;
 use crate::rules::{Cost, Policy};
-use crate::time::{Micros, Moment, WallTime};
+use crate::time::{Moment, WallTime};
 
 /// Beyond this, the earliest happen ahead of their time.
 const MAX_EVENTS: usize = 500_000;
@@ -20,20 +20,13 @@ const CLIENT_LEFT: u16 = 499;
 #[derive(Default)]
 pub struct Settlements {
     events: BinaryHeap<Timed<Event>>,
-    turns: u64,
+    scheduled: u64,
 }
 
 /// An admitted request, and when it is sent on.
-pub struct Held {
+pub struct InFlight {
     permit: SharedPermit,
     proceeds_at: WallTime,
-}
-
-/// What a charge comes to, and how long after the request is sent on.
-#[derive(Clone, Copy)]
-pub struct Ending {
-    owed: u64,
-    after: Micros,
 }
 
 type SharedPermit = Rc<RefCell<Box<Permit>>>;
@@ -42,66 +35,60 @@ enum Event {
     Proceed(SharedPermit),
     Leave(SharedPermit),
     Settle { permit: SharedPermit, rule: usize, owed: u64 },
-    SettleDemand { rule: usize, taken: Taken, owed: u64 },
+    SettleDemand { rule: usize, debit: DemandDebit, owed: u64 },
 }
 
-impl Ending {
-    /// `None` if admission is the end of it.
-    pub fn of(policy: &Policy, charge: &Charged, record: &Record) -> Option<Self> {
-        if !policy.options.reserves && !policy.holds_slots() {
-            return None;
-        }
-        let logged = record.logged(charge.rule);
-        let has_response = !record.was_refused
-            && record.status != CLIENT_LEFT
-            && !logged.is_some_and(|logged| logged.unanswered);
-        let status = StatusCode::from_u16(record.status).ok().filter(|_| has_response);
-        let counted = policy.count_status.as_ref().zip(status);
-        let is_free = counted.is_some_and(|(counted, status)| !counted.contains(status));
-        // With its client gone, only the settlement tells what the upstream said.
-        let needs_figure =
-            matches!(policy.cost, Cost::Response { .. }) || record.status == CLIENT_LEFT;
-        let owed = match logged.and_then(|logged| logged.settled) {
-            _ if policy.holds_slots() || is_free => 0,
-            Some(settled) if needs_figure => settled,
-            _ => charge.cost,
-        };
-        let ended = logged.and_then(|logged| logged.settled_after).or(record.duration);
-        Some(Self { owed, after: ended.unwrap_or_default().saturating_sub(record.delay) })
+/// What a charge of `reserved` under `rule` comes to, judging by how the logged request ended.
+pub fn final_cost(policy: &Policy, rule: usize, reserved: u64, record: &Record) -> u64 {
+    let logged = record.logged(rule);
+    let has_response = !record.was_refused
+        && record.status != CLIENT_LEFT
+        && !logged.is_some_and(|logged| logged.unanswered);
+    let status = StatusCode::from_u16(record.status).ok().filter(|_| has_response);
+    let counted = policy.count_status.as_ref().zip(status);
+    let is_free = counted.is_some_and(|(counted, status)| !counted.contains(status));
+    // If the client left, the status is not the upstream's, so only the logged cost is reliable.
+    let uses_logged = matches!(policy.cost, Cost::Response { .. }) || record.status == CLIENT_LEFT;
+    match logged.and_then(|logged| logged.settled) {
+        _ if policy.holds_slots() || is_free => 0,
+        Some(settled) if uses_logged => settled,
+        _ => reserved,
     }
 }
 
 impl Settlements {
     /// `None` if the client leaves while it waits.
-    pub fn hold(&mut self, permit: Box<Permit>, record: &Record, now: Moment) -> Option<Held> {
+    pub fn admit(&mut self, permit: Box<Permit>, record: &Record, now: Moment) -> Option<InFlight> {
         let delay = permit.delay();
         let permit = Rc::new(RefCell::new(permit));
-        let Some(delay) = delay else { return Some(Held { permit, proceeds_at: now.wall }) };
-        let patience = record.duration.filter(|_| record.status == CLIENT_LEFT);
-        if let Some(patience) = patience.filter(|patience| *patience < delay) {
-            self.schedule(now.wall + patience, Event::Leave(permit));
+        let Some(delay) = delay else { return Some(InFlight { permit, proceeds_at: now.wall }) };
+        let left_after = record.duration.filter(|_| record.status == CLIENT_LEFT);
+        if let Some(left_after) = left_after.filter(|left_after| *left_after < delay) {
+            self.schedule(now.wall + left_after, Event::Leave(permit));
             return None;
         }
         self.schedule(now.wall + delay, Event::Proceed(permit.clone()));
-        Some(Held { permit, proceeds_at: now.wall + delay })
+        Some(InFlight { permit, proceeds_at: now.wall + delay })
     }
 
+    /// Schedules a charge to be settled to `owed`, both in the limiter and in the key's demand.
     pub fn settle_later(
         &mut self,
         rule: usize,
-        Ending { owed, after }: Ending,
-        held: Option<&Held>,
-        taken: Option<Taken>,
+        owed: u64,
+        record: &Record,
+        in_flight: Option<&InFlight>,
+        demand: Option<DemandDebit>,
         now: Moment,
     ) {
-        if let Some(Held { permit, proceeds_at }) = held {
-            self.schedule(
-                *proceeds_at + after,
-                Event::Settle { permit: permit.clone(), rule, owed },
-            );
+        let ended = record.logged(rule).and_then(|logged| logged.settled_after).or(record.duration);
+        let after = ended.unwrap_or_default().saturating_sub(record.delay);
+        if let Some(InFlight { permit, proceeds_at }) = in_flight {
+            let event = Event::Settle { permit: permit.clone(), rule, owed };
+            self.schedule(*proceeds_at + after, event);
         }
-        if let Some(taken) = taken {
-            self.schedule(now.wall + after, Event::SettleDemand { rule, taken, owed });
+        if let Some(debit) = demand {
+            self.schedule(now.wall + after, Event::SettleDemand { rule, debit, owed });
         }
     }
 
@@ -117,7 +104,7 @@ impl Settlements {
                 Event::Settle { permit, rule, owed } => {
                     permit.borrow_mut().settle_rule(rule, owed, now)
                 }
-                Event::SettleDemand { rule, taken, owed } => tallies[rule].settle(taken, owed, now),
+                Event::SettleDemand { rule, debit, owed } => tallies[rule].settle(debit, owed, now),
             }
         }
     }
@@ -127,7 +114,7 @@ impl Settlements {
     }
 
     fn schedule(&mut self, time: WallTime, item: Event) {
-        self.turns += 1;
-        self.events.push(Timed { time, turn: self.turns, item });
+        self.scheduled += 1;
+        self.events.push(Timed { time, turn: self.scheduled, item });
     }
 }

@@ -4,9 +4,8 @@ use foldhash::HashMap;
 
 use super::demand::{Demand, Gauge};
 use crate::limit::Stamp;
-use crate::limiter::Charged;
 use crate::rules::Policy;
-use crate::store::{DenyReason, KeyHash};
+use crate::store::{Charge, DenyReason, KeyHash};
 use crate::time::{Micros, Moment, SECOND, WallTime};
 
 const MAX_BINS: usize = 60;
@@ -65,7 +64,7 @@ pub struct KeyTally {
 }
 
 /// Finds a charge to a key's demand again.
-pub struct Taken {
+pub struct DemandDebit {
     place: usize,
     cost: u64,
     stamps: [Stamp; 2],
@@ -88,16 +87,16 @@ impl Tally {
     /// `elapsed` is the time since the log began.
     pub fn count(
         &mut self,
-        charge: &Charged,
+        charge: &Charge,
         elapsed: Micros,
         now: Moment,
         name: impl FnOnce() -> String,
-    ) -> Option<Taken> {
-        let refused = u64::from(charge.deny_reason.is_some());
+    ) -> Option<DemandDebit> {
+        let refused = u64::from(charge.result.deny_reason.is_some());
         self.requests += 1;
         self.refused += refused;
-        self.delayed += u64::from(charge.waits);
-        self.registry_full += u64::from(charge.deny_reason == Some(DenyReason::RegistryFull));
+        self.registry_full +=
+            u64::from(charge.result.deny_reason == Some(DenyReason::RegistryFull));
         let bin = self.timeline.reach(elapsed);
         *bin = [bin[0] + 1, bin[1] + refused];
 
@@ -111,17 +110,22 @@ impl Tally {
         self.has_movers |= key.plan != charge.plan;
         let gauge = self.gauges[key.plan as usize].as_ref()?;
         let stamps = gauge.take(&mut key.demand, charge.cost, now);
-        Some(Taken { place, cost: charge.cost, stamps })
+        Some(DemandDebit { place, cost: charge.cost, stamps })
     }
 
-    pub fn settle(&mut self, Taken { place, cost, stamps }: Taken, owed: u64, now: Moment) {
+    pub fn settle(
+        &mut self,
+        DemandDebit { place, cost, stamps }: DemandDebit,
+        owed: u64,
+        now: Moment,
+    ) {
         let key = &mut self.keys[place];
         if let Some(gauge) = &self.gauges[key.plan as usize] {
             gauge.settle(&mut key.demand, stamps, (cost, owed), now);
         }
     }
 
-    fn place_of(&mut self, charge: &Charged) -> Option<usize> {
+    fn place_of(&mut self, charge: &Charge) -> Option<usize> {
         if let Some(place) = self.places.get(&charge.key) {
             return Some(*place);
         }
