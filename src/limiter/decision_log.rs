@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::Decision;
-use super::settlement_log::{Settled, SettlementLog};
+use super::settlement_log::{Settlement, SettlementLog};
 use crate::store::KeyHash;
 use crate::telemetry::Outcome;
 use crate::time::{Micros, SteadyTime};
@@ -28,7 +28,7 @@ pub struct LoggedCharge {
     /// Empty for the rule's own numbers.
     plan: String,
     cost: u64,
-    settled: Option<Settled>,
+    settled: Option<Settlement>,
 }
 
 impl DecisionLog {
@@ -61,7 +61,7 @@ impl LoggedCharge {
         if !self.plan.is_empty() {
             entry["plan"] = self.plan.as_str().into();
         }
-        if let Some(Settled { owed, at, has_response, .. }) = self.settled {
+        if let Some(Settlement { owed, at, has_response, .. }) = self.settled {
             entry["settled"] = owed.into();
             entry["settled_after"] = (at.since(arrival).0 as f64 / 1e6).into();
             if !has_response {

@@ -6,17 +6,17 @@ use std::sync::{Arc, OnceLock};
 use http::{HeaderMap, StatusCode};
 
 use super::delay_queue::Waiter;
-use super::settlement_log::{Settled, SettlementLog};
+use super::settlement_log::{Settlement, SettlementLog};
 use super::{RuleState, Scanner};
-use crate::limit::{Limit, Stamp};
+use crate::limit::Limit;
 use crate::rules::{Cost, CostSource, Policy, amount};
 use crate::store::redis::Receipt;
-use crate::store::{Charge, KeyHash, Settlement};
+use crate::store::{Charge, Debit, KeyHash};
 use crate::time::{Micros, Moment, clock};
 
 #[derive(Default)]
 pub struct Permit {
-    holds: Vec<HeldCharge>,
+    holds: Vec<OpenCharge>,
     delay: Option<Micros>,
     /// Until the request has been sent on, its end costs it nothing.
     has_proceeded: bool,
@@ -25,13 +25,11 @@ pub struct Permit {
     settlement_log: OnceLock<Arc<SettlementLog>>,
 }
 
-struct HeldCharge {
+struct OpenCharge {
     state: Arc<RuleState>,
     plan: u32,
     key: KeyHash,
-    stamp: Stamp,
-    taken: u64,
-    pending_stamp: Stamp,
+    debit: Debit,
     /// While it waits.
     turn: Option<Arc<Waiter>>,
     scanner: Scanner,
@@ -56,16 +54,13 @@ impl Permit {
         if state.rule().policy.holds_slots() {
             state.stats.slots_held.fetch_add(charge.cost, Relaxed);
         }
-        self.holds.push(HeldCharge {
+        let proceeds_at = || now.steady + charge.result.verdict.wait();
+        self.holds.push(OpenCharge {
             state: state.clone(),
             plan: charge.plan,
             key: charge.key,
-            stamp: charge.result.stamp,
-            taken: charge.cost,
-            pending_stamp: charge.result.pending_stamp,
-            turn: charge
-                .waits()
-                .then(|| state.queue.join(charge.key, now.steady + charge.result.verdict.wait())),
+            debit: Debit::new(charge.cost, &charge.result),
+            turn: charge.waits().then(|| state.queue.join(charge.key, proceeds_at())),
             scanner: Scanner::default(),
             receipt,
         });
@@ -95,13 +90,15 @@ impl Permit {
     pub fn proceed(&mut self, now: Moment) {
         (self.delay, self.has_proceeded) = (None, true);
         self.holds.iter_mut().for_each(|hold| hold.leave_queue(0));
-        self.settle_where(now, |hold| (!hold.policy().outlasts_admission()).then_some(hold.taken));
+        self.settle_where(now, |hold| {
+            (!hold.policy().outlasts_admission()).then_some(hold.debit.cost)
+        });
     }
 
     /// Moves out what is settled by a figure in the answer, so that it can outlast the client.
     pub fn take_metered(&mut self) -> Option<Box<Self>> {
         let is_metered =
-            |hold: &mut HeldCharge| matches!(hold.policy().cost, Cost::Response { .. });
+            |hold: &mut OpenCharge| matches!(hold.policy().cost, Cost::Response { .. });
         let holds: Vec<_> = self.holds.extract_if(.., is_metered).collect();
         (!holds.is_empty()).then(|| {
             let settlement_log = self.settlement_log.clone();
@@ -137,15 +134,15 @@ impl Permit {
                     headers
                         .get(name)
                         .and_then(|figure| amount(figure.as_bytes()))
-                        .unwrap_or(hold.taken),
+                        .unwrap_or(hold.debit.cost),
                 ),
-                Cost::Fixed(_) | Cost::Request { .. } => Some(hold.taken),
+                Cost::Fixed(_) | Cost::Request { .. } => Some(hold.debit.cost),
             }
         });
     }
 
     pub fn see_data(&mut self, bytes: &[u8]) {
-        for HeldCharge { state, scanner, .. } in &mut self.holds {
+        for OpenCharge { state, scanner, .. } in &mut self.holds {
             if let Some(path) = json_path(&state.rule().policy) {
                 scanner.feed(path, bytes);
             }
@@ -157,7 +154,7 @@ impl Permit {
         let never_sent = !self.has_proceeded;
         self.settle_where(now, |hold| match never_sent || hold.policy().holds_slots() {
             true => Some(0),
-            false => Some(hold.scanner.found().unwrap_or(hold.taken)),
+            false => Some(hold.scanner.found().unwrap_or(hold.debit.cost)),
         });
     }
 
@@ -172,7 +169,7 @@ impl Permit {
     }
 
     /// `owed` gives a hold's final cost, if that is known.
-    fn settle_where(&mut self, now: Moment, owed: impl Fn(&HeldCharge) -> Option<u64>) {
+    fn settle_where(&mut self, now: Moment, owed: impl Fn(&OpenCharge) -> Option<u64>) {
         self.holds.retain_mut(|hold| {
             let Some(owed) = owed(hold) else { return true };
             hold.settle(owed, now);
@@ -180,7 +177,7 @@ impl Permit {
                 self.settlement_log.get().filter(|_| hold.policy().outlasts_admission())
             {
                 let (rule, has_response) = (hold.state.rule().first_of_name, self.has_response);
-                settlement_log.note(Settled { rule, owed, at: now.steady, has_response });
+                settlement_log.note(Settlement { rule, owed, at: now.steady, has_response });
             }
             false
         });
@@ -195,7 +192,7 @@ impl Drop for Permit {
     }
 }
 
-impl HeldCharge {
+impl OpenCharge {
     fn policy(&self) -> &Policy {
         &self.state.rule().policy
     }
@@ -211,20 +208,16 @@ impl HeldCharge {
     }
 
     fn settle(&mut self, owed: u64, now: Moment) {
-        self.leave_queue(self.taken.saturating_sub(owed));
-        let Self { key, stamp, taken, pending_stamp, .. } = *self;
+        self.leave_queue(self.debit.cost.saturating_sub(owed));
         if self.policy().holds_slots() {
-            self.state.stats.slots_held.fetch_sub(taken, Relaxed);
+            self.state.stats.slots_held.fetch_sub(self.debit.cost, Relaxed);
         }
         if let Some(receipt) = self.receipt.take() {
             return receipt.settle(owed);
         }
-        if let Some(limit) =
-            self.policy().plans.limit(self.plan).filter(|_| owed != taken || pending_stamp.0 > 0)
-        {
-            self.state
-                .buckets
-                .settle(&Settlement { key, limit, stamp, taken, owed, pending_stamp }, now);
+        let Some(limit) = self.policy().plans.limit(self.plan) else { return };
+        if self.debit.needs_settling(owed) {
+            self.state.buckets.settle(self.key, limit, self.debit, owed, now);
         }
     }
 }

@@ -9,7 +9,7 @@ use crate::time::SteadyTime;
 pub(super) struct SettlementLog(Mutex<Contents>);
 
 #[derive(Clone, Copy)]
-pub(super) struct Settled {
+pub(super) struct Settlement {
     /// The first rule of its name.
     pub rule: usize,
     pub owed: u64,
@@ -19,18 +19,18 @@ pub(super) struct Settled {
 
 #[derive(Default)]
 struct Contents {
-    settlements: Vec<Settled>,
+    settlements: Vec<Settlement>,
     reader: Option<Reader>,
 }
 
-type Reader = Box<dyn FnOnce(&[Settled]) + Send>;
+type Reader = Box<dyn FnOnce(&[Settlement]) + Send>;
 
 impl SettlementLog {
-    pub fn note(&self, settled: Settled) {
+    pub fn note(&self, settled: Settlement) {
         self.0.lock().unwrap_or_else(PoisonError::into_inner).settlements.push(settled);
     }
 
-    pub fn on_close(&self, reader: impl FnOnce(&[Settled]) + Send + 'static) {
+    pub fn on_close(&self, reader: impl FnOnce(&[Settlement]) + Send + 'static) {
         self.0.lock().unwrap_or_else(PoisonError::into_inner).reader = Some(Box::new(reader));
     }
 }

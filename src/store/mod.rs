@@ -69,14 +69,25 @@ pub enum DenyReason {
     Unchecked,
 }
 
-/// A charge that was taken and is now put right.
-pub struct Settlement<'a> {
-    pub key: KeyHash,
-    pub limit: &'a Limit,
+/// What an admitted charge took from its bucket: all that either store needs to settle it later.
+#[derive(Clone, Copy, Default)]
+pub struct Debit {
+    pub cost: u64,
+    /// The two stamps of the charge's [`ChargeResult`].
     pub stamp: Stamp,
-    pub taken: u64,
-    pub owed: u64,
     pub pending_stamp: Stamp,
+}
+
+impl Debit {
+    /// The debit of a charge of `cost` that a store admitted with `result`.
+    pub fn new(cost: u64, result: &ChargeResult) -> Self {
+        Self { cost, stamp: result.stamp, pending_stamp: result.pending_stamp }
+    }
+
+    /// Whether settling to a final cost of `owed` would change anything in the store.
+    pub fn needs_settling(&self, owed: u64) -> bool {
+        owed != self.cost || self.pending_stamp.0 > 0
+    }
 }
 
 impl Charge<'_> {

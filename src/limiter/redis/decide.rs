@@ -17,8 +17,8 @@ use crate::limiter::{Decision, Limiter, Permit, RuleState};
 use crate::routing::Claim;
 use crate::rules::{Cost, Policy};
 use crate::store::redis::script::{Call, Operation, Reply};
-use crate::store::redis::{Ask, OnFailure, Receipt, Redis, Replies, script};
-use crate::store::{Charge, ChargeResult, DenyReason, RuleOptions, memory};
+use crate::store::redis::{OnFailure, Redis, RedisCharge, Replies, script};
+use crate::store::{Charge, ChargeResult, Debit, DenyReason, RuleOptions, memory};
 use crate::time::{Moment, SteadyTime, clock};
 
 /// Indices of charges.
@@ -235,36 +235,25 @@ impl<'l> Decision<'l> {
         deadline: Instant,
     ) -> oneshot::Receiver<Replies> {
         let mut call = Call::new(if self.admitted { Operation::Take } else { Operation::Peek });
-        let (mut asks, time) = (Vec::new(), store.time());
+        let (mut charges, time) = (Vec::new(), store.time());
         for Member { index, key, .. } in members {
             let Charge { buckets, options, limit, cost, is_provisional, .. } = self.charges[*index];
             let options = &RuleOptions { reserves: options.reserves || is_provisional, ..*options };
             let may_delay =
                 options.delay.is_some_and(|delay| buckets.waiting() < delay.max_waiting);
             let lease = store.new_lease();
-            call = call.with(
-                key.clone(),
-                limit,
-                script::charge_numbers(cost, options, may_delay, lease),
-                time,
-            );
+            let args = script::charge_numbers(cost, options, may_delay, lease);
+            call = call.with(key.clone(), limit, args, time);
             if self.admitted {
-                asks.push((
-                    Ask { key: key.clone(), limit: limit.clone(), cost, lease },
-                    options.dry_run,
-                ));
+                let (key, limit, dry_run) = (key.clone(), limit.clone(), options.dry_run);
+                let debit = Debit { cost, ..Debit::default() };
+                charges.push(RedisCharge { key, limit, lease, dry_run, debit });
             }
         }
-        store.send(call, asks, deadline)
+        store.send(call, charges, deadline)
     }
 
-    fn accept(
-        &mut self,
-        group: &Group,
-        replies: Vec<(Reply, Option<Receipt>)>,
-        started: Instant,
-        permit: &mut Permit,
-    ) {
+    fn accept(&mut self, group: &Group, replies: Replies, started: Instant, permit: &mut Permit) {
         for (Member { index, subject, .. }, (reply, receipt)) in group.members.iter().zip(replies) {
             let state = self.state(&self.charges[*index]);
             let charge = &mut self.charges[*index];

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::{Registry, Retention};
 use crate::limit::{Ban, BanOptions, Bucket, Limit, Stamp};
-use crate::store::{KeyHash, Settlement};
+use crate::store::{Debit, KeyHash};
 use crate::telemetry::RuleStats;
 use crate::time::{Micros, Moment};
 
@@ -58,8 +58,8 @@ impl Buckets {
             .for_each(|registry| registry.sweep(now, rest));
     }
 
-    pub fn settle(&self, settlement: &Settlement, now: Moment) {
-        let Settlement { key, limit, stamp, taken, owed, pending_stamp } = *settlement;
+    pub fn settle(&self, key: KeyHash, limit: &Limit, debit: Debit, owed: u64, now: Moment) {
+        let Debit { cost: taken, stamp, pending_stamp } = debit;
         let mut guard = self.registry.lock(key, now);
         if owed < taken || owed > taken && guard.secure_place(now) {
             guard.update(|bucket| {

@@ -12,6 +12,7 @@ mod spec;
 
 use std::collections::HashMap;
 use std::io;
+use std::iter::zip;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -23,7 +24,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::HashKey;
 use crate::telemetry::StoreStats;
 use crate::time::{WallTime, clock};
-pub use receipt::{Ask, Receipt};
+pub use receipt::{Receipt, RedisCharge};
 use script::{Call, Operation, Reply};
 pub use spec::{Login, Mode, OnFailure, RedisSpec, Tls, Url};
 
@@ -37,7 +38,7 @@ pub struct Redis {
     status: Arc<Status>,
     jobs: mpsc::UnboundedSender<Job>,
     /// The slots that this process holds.
-    leases: Mutex<HashMap<u64, Ask>>,
+    leases: Mutex<HashMap<u64, RedisCharge>>,
     next_lease: AtomicU64,
 }
 
@@ -55,8 +56,8 @@ struct Status {
 struct Job {
     call: Call,
     deadline: Instant,
-    /// Gets `None` if the call failed, whether or not it ran.
-    then: Box<dyn FnOnce(Option<Vec<Reply>>) + Send>,
+    /// Dropped without being called if the call fails, whether or not it ran in Redis.
+    then: Box<dyn FnOnce(Vec<Reply>) + Send>,
 }
 
 /// A reply for each charge, with a receipt if it was taken.
@@ -146,32 +147,29 @@ impl Redis {
         self.next_lease.fetch_add(1, Relaxed)
     }
 
-    /// Sends a call at once. `asks` are its charges if it may take them, each with whether it is a
-    /// dry run. The answer is an error if Redis failed.
+    /// Queues a call. `charges` are those that it may take, and empty for any other operation.
+    ///
+    /// If Redis fails, the receiver gets an error, and the cause is in [`Redis::last_error`].
     pub fn send(
         self: &Arc<Self>,
         call: Call,
-        asks: Vec<(Ask, bool)>,
+        charges: Vec<RedisCharge>,
         deadline: Instant,
     ) -> oneshot::Receiver<Replies> {
         let (sender, receiver) = oneshot::channel();
         let (store, count) = (self.clone(), call.key_count());
         self.enqueue(call, deadline, move |replies| {
-            let Some(replies) = replies
-                .filter(|replies| replies.len() == count || replies.is_empty() && asks.is_empty())
-            else {
+            if replies.len() != count && !(replies.is_empty() && charges.is_empty()) {
                 return;
-            };
-            let admitted = replies
-                .iter()
-                .zip(&asks)
-                .all(|(reply, (_, dry_run))| reply.result.deny_reason.is_none() || *dry_run);
-            let mut asks = asks.into_iter();
-            let ruled = replies.into_iter().map(|reply| {
-                let taken = asks.next().filter(|_| admitted && reply.result.deny_reason.is_none());
-                (reply, taken.map(|(ask, _)| Receipt::new(store.clone(), ask, &reply.result)))
+            }
+            let fits = |reply: &Reply| reply.result.deny_reason.is_none();
+            let admitted = zip(&replies, &charges).all(|(reply, it)| fits(reply) || it.dry_run);
+            let mut charges = charges.into_iter();
+            let with_receipts = replies.into_iter().map(|reply| {
+                let taken = charges.next().filter(|_| admitted && fits(&reply));
+                (reply, taken.map(|charge| Receipt::new(store.clone(), charge, &reply.result)))
             });
-            drop(sender.send(ruled.collect()));
+            drop(sender.send(with_receipts.collect()));
         });
         receiver
     }
@@ -184,7 +182,7 @@ impl Redis {
         &self,
         call: Call,
         deadline: Instant,
-        then: impl FnOnce(Option<Vec<Reply>>) + Send + 'static,
+        then: impl FnOnce(Vec<Reply>) + Send + 'static,
     ) {
         let has_room = self.status.in_flight.fetch_add(1, Relaxed) < MAX_IN_FLIGHT;
         if !has_room || self.jobs.send(Job { call, deadline, then: Box::new(then) }).is_err() {
@@ -193,7 +191,7 @@ impl Redis {
         }
     }
 
-    fn leases(&self) -> MutexGuard<'_, HashMap<u64, Ask>> {
+    fn leases(&self) -> MutexGuard<'_, HashMap<u64, RedisCharge>> {
         self.leases.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -201,16 +199,14 @@ impl Redis {
         self.leases().keys().copied().collect()
     }
 
-    /// Under the lock, so that no renewal is queued behind its lease's release.
-    fn renew(&self, leases: &[u64]) {
-        let held = self.leases();
-        for Ask { key, limit, cost, lease } in leases.iter().filter_map(|lease| held.get(lease)) {
-            self.send_unawaited(Call::new(Operation::Renew).with(
-                key.clone(),
-                limit,
-                [*cost, 0, 0, 0, 0, *lease],
-                WallTime::default(),
-            ));
+    /// Extends the leases that are still in use. It queues the calls under the lock, so that no
+    /// renewal can follow its lease's release.
+    fn renew(&self, ids: &[u64]) {
+        let leases = self.leases();
+        for RedisCharge { key, limit, lease, debit, .. } in ids.iter().flat_map(|id| leases.get(id))
+        {
+            let (call, args) = (Call::new(Operation::Renew), [debit.cost, 0, 0, 0, 0, *lease]);
+            self.send_unawaited(call.with(key.clone(), limit, args, WallTime::default()));
         }
     }
 }

@@ -1,38 +1,42 @@
-//! A charge that Redis has taken.
+//! A charge on its way to Redis, and the receipt that settles it once Redis has taken it.
 
 use std::sync::Arc;
 
 use super::Redis;
 use super::script::{Call, Operation};
-use crate::limit::{Limit, Stamp};
-use crate::store::ChargeResult;
+use crate::limit::Limit;
+use crate::store::{ChargeResult, Debit};
 
-/// One bucket's part in a call.
+/// An owned copy of a charge, which can move to the store's thread and outlive the request.
 #[derive(Clone)]
-pub struct Ask {
+pub struct RedisCharge {
     pub key: String,
     pub limit: Limit,
-    pub cost: u64,
     pub lease: u64,
+    pub dry_run: bool,
+    /// Its stamps are zero until Redis has replied.
+    pub debit: Debit,
 }
 
-/// Dropping it unsettled gives the charge back, so an answer that nobody waits for costs nothing.
+/// A charge that Redis has taken. Dropping it unsettled refunds the charge, so a reply that arrives
+/// after its request has timed out costs the client nothing.
 pub struct Receipt {
     store: Arc<Redis>,
-    ask: Ask,
-    stamp: Stamp,
-    pending_stamp: Stamp,
+    charge: RedisCharge,
     owed: u64,
 }
 
 impl Receipt {
-    pub(super) fn new(store: Arc<Redis>, ask: Ask, result: &ChargeResult) -> Self {
-        if matches!(ask.limit, Limit::Concurrency { .. }) {
-            store.leases().insert(ask.lease, ask.clone());
+    /// For a concurrency slot, this also has its lease renewed until the receipt is dropped.
+    pub(super) fn new(store: Arc<Redis>, mut charge: RedisCharge, result: &ChargeResult) -> Self {
+        charge.debit = Debit::new(charge.debit.cost, result);
+        if matches!(charge.limit, Limit::Concurrency { .. }) {
+            store.leases().insert(charge.lease, charge.clone());
         }
-        Self { store, ask, stamp: result.stamp, pending_stamp: result.pending_stamp, owed: 0 }
+        Self { store, charge, owed: 0 }
     }
 
+    /// Corrects the charge to `owed`, without waiting for Redis.
     pub fn settle(mut self, owed: u64) {
         self.owed = owed;
     }
@@ -40,18 +44,14 @@ impl Receipt {
 
 impl Drop for Receipt {
     fn drop(&mut self) {
-        let Self { store, ask, stamp, pending_stamp, owed } = self;
-        if matches!(ask.limit, Limit::Concurrency { .. }) {
-            store.leases().remove(&ask.lease);
+        let Self { store, charge: RedisCharge { key, limit, lease, debit, .. }, owed } = self;
+        if matches!(limit, Limit::Concurrency { .. }) {
+            store.leases().remove(lease);
         }
-        if *owed != ask.cost || pending_stamp.0 > 0 {
-            let given = [ask.cost, *owed, stamp.0, pending_stamp.0, 0, ask.lease];
-            store.send_unawaited(Call::new(Operation::Settle).with(
-                std::mem::take(&mut ask.key),
-                &ask.limit,
-                given,
-                store.time(),
-            ));
+        if debit.needs_settling(*owed) {
+            let args = [debit.cost, *owed, debit.stamp.0, debit.pending_stamp.0, 0, *lease];
+            let key = std::mem::take(key);
+            store.send_unawaited(Call::new(Operation::Settle).with(key, limit, args, store.time()));
         }
     }
 }

@@ -78,12 +78,13 @@ async fn keep_leases(store: Weak<Redis>) {
 impl Service {
     async fn execute(self: Rc<Self>, Job { call, deadline, then }: Job) {
         let started = Instant::now();
-        let replies = self.replies(&call, deadline).await;
-        match &replies {
-            Ok(_) => self.status.stats.took(started.elapsed()),
-            Err(error) => self.note_failure(error),
+        match self.replies(&call, deadline).await {
+            Ok(replies) => {
+                self.status.stats.took(started.elapsed());
+                then(replies);
+            }
+            Err(error) => self.note_failure(&error),
         }
-        then(replies.ok());
         self.status.in_flight.fetch_sub(1, Relaxed);
     }
 

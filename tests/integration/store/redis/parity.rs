@@ -10,7 +10,7 @@ use tidegate::limit::{BanOptions, Calendar, Limit, MAX_COUNT, Period, Rate};
 use tidegate::store::memory::{Buckets, Retention};
 use tidegate::store::redis::script;
 use tidegate::store::redis::script::{Call, Operation};
-use tidegate::store::{Charge, ChargeResult, Delay, KeyHash, RuleOptions, Settlement, memory};
+use tidegate::store::{Charge, ChargeResult, Debit, Delay, KeyHash, RuleOptions, memory};
 use tidegate::time::{Micros, Moment, SECOND, WallTime};
 
 use crate::support::Redis;
@@ -62,10 +62,9 @@ fn span(limit: &Limit) -> Micros {
 }
 
 /// A charge that both stores took.
-struct Taken {
-    cost: u64,
+struct OpenCharge {
+    debit: Debit,
     lease: u64,
-    result: ChargeResult,
 }
 
 /// Both stores, on one clock.
@@ -78,7 +77,7 @@ struct Twins<'a> {
     last_wait: Micros,
     leases: u64,
     /// For each admitted request, what it took under each rule.
-    unsettled: Vec<Vec<Option<Taken>>>,
+    unsettled: Vec<Vec<Option<OpenCharge>>>,
 }
 
 impl<'a> Twins<'a> {
@@ -131,7 +130,8 @@ impl<'a> Twins<'a> {
         let renewals: Vec<_> = held
             .filter(|(rule, _)| matches!(self.rules[*rule].limit, Limit::Concurrency { .. }))
             .filter_map(|(rule, taken)| {
-                let given = taken.as_ref().map(|taken| [taken.cost, 0, 0, 0, 0, taken.lease])?;
+                let given =
+                    taken.as_ref().map(|taken| [taken.debit.cost, 0, 0, 0, 0, taken.lease])?;
                 Some(self.add(Call::new(Operation::Renew), rule, given))
             })
             .collect();
@@ -171,7 +171,10 @@ impl<'a> Twins<'a> {
         self.last_wait = rust.iter().map(|result| result.verdict.wait()).max().unwrap();
         if admitted {
             let taken = charges.iter().map(|&Charge { cost, result, .. }| {
-                result.deny_reason.is_none().then_some(Taken { cost, lease, result })
+                result
+                    .deny_reason
+                    .is_none()
+                    .then_some(OpenCharge { debit: Debit::new(cost, &result), lease })
             });
             self.unsettled.push(taken.collect());
         }
@@ -184,16 +187,14 @@ impl<'a> Twins<'a> {
         }
         let request = self.unsettled.remove(which % self.unsettled.len());
         for (index, taken) in request.into_iter().enumerate() {
-            let Some(Taken { cost: taken, lease, result }) = taken else { continue };
-            let ChargeResult { stamp, pending_stamp, .. } = result;
+            let Some(OpenCharge { debit, lease }) = taken else { continue };
             let limit = &self.rules[index].limit;
             let amount = amount.filter(|_| !matches!(limit, Limit::Concurrency { .. }));
             let owed = amount.map_or(0, |amount| amount.under(limit));
-            let given = [taken, owed, stamp.0, pending_stamp.0, 0, lease];
+            let given = [debit.cost, owed, debit.stamp.0, debit.pending_stamp.0, 0, lease];
             self.run(&self.add(Call::new(Operation::Settle), index, given));
             let key = KeyHash::default();
-            let settlement = Settlement { key, limit, stamp, taken, owed, pending_stamp };
-            self.buckets[index].settle(&settlement, Moment::at(self.now));
+            self.buckets[index].settle(key, limit, debit, owed, Moment::at(self.now));
         }
     }
 }
