@@ -274,43 +274,25 @@ impl RuleState {
                 ("outcome", outcome.label()),
             ];
             if can_happen || count > 0 {
-                out.counter(
-                    "tidegate_ratelimit_decisions_total",
-                    "What each rule decided.",
-                    &labels,
-                    count,
-                );
+                let help = "What each rule decided.";
+                out.counter("tidegate_ratelimit_decisions_total", help, &labels, count);
             }
         }
         let labels = [("rule", name.as_str())];
-        let help = "Buckets in this process's memory.";
-        out.gauge(
-            "tidegate_ratelimit_buckets",
-            help,
-            &labels,
-            buckets.registry.bucket_count() as u64,
-        );
-        let help = "The most buckets that the rule keeps in memory.";
-        out.gauge(
-            "tidegate_ratelimit_max_buckets",
-            help,
-            &labels,
-            buckets.registry.max_buckets() as u64,
-        );
         let help = "Buckets dropped because they were idle or room was needed.";
         out.counter("tidegate_ratelimit_evictions_total", help, &labels, stats.evictions.get());
+        let mut gauge = |name, help, value| out.gauge(name, help, &labels, value);
+        let help = "Buckets in this process's memory.";
+        gauge("tidegate_ratelimit_buckets", help, buckets.registry.bucket_count() as u64);
+        let help = "The most buckets that the rule keeps in memory.";
+        gauge("tidegate_ratelimit_max_buckets", help, buckets.registry.max_buckets() as u64);
         if policy.holds_slots() {
-            let help = "Slots that this process's requests hold.";
-            out.gauge(
-                "tidegate_ratelimit_concurrency_active",
-                help,
-                &labels,
-                stats.slots_held.load(Relaxed),
-            );
+            let help = "Concurrency slots in use by this process's requests.";
+            gauge("tidegate_ratelimit_concurrency_active", help, stats.slots_held.load(Relaxed));
         }
         if policy.options.ban.is_some() || buckets.bans.bucket_count() > 0 {
             let help = "Keys that this process knows to be banned.";
-            out.gauge("tidegate_ratelimit_banned_keys", help, &labels, buckets.banned_keys(now));
+            gauge("tidegate_ratelimit_banned_keys", help, buckets.banned_keys(now));
         }
         stats.expose_remaining_ratio(name, policy.algorithm(), out);
     }

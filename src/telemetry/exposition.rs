@@ -35,9 +35,9 @@ impl Exposition {
         help: &str,
         labels: Labels,
         bounds: &[u64],
-        parts: impl Iterator<Item = &'a Histogram>,
+        parts: impl IntoIterator<Item = &'a Histogram>,
     ) {
-        let parts: Vec<_> = parts.collect();
+        let parts: Vec<_> = parts.into_iter().collect();
         let mut count = 0;
         let mut count_up_to = |index: usize| {
             count += parts.iter().map(|part| part.counts[index].get()).sum::<u64>();

@@ -141,23 +141,15 @@ impl ProcessStats {
         }
         for (index, class) in ["1xx", "2xx", "3xx", "4xx", "5xx"].into_iter().enumerate() {
             let count = self.traffic.sum(|traffic| &traffic.responses_by_class[index]);
-            let help = "Requests answered, by class of status.";
+            let help = "Responses sent, by class of status.";
             out.counter("tidegate_http_requests_total", help, &[("status", class)], count);
         }
-        out.histogram(
-            "tidegate_http_request_duration_seconds",
-            "Time from a request's head to its answer's head.",
-            &[],
-            &REQUEST_BOUNDS,
-            self.traffic.all().map(|traffic| &traffic.request_duration),
-        );
-        out.histogram(
-            "tidegate_ratelimit_check_duration_seconds",
-            "Time to match a request and decide all of its rules.",
-            &[],
-            &CHECK_BOUNDS,
-            self.traffic.all().map(|traffic| &traffic.check_duration),
-        );
+        let help = "Time from a request's head to its response's head.";
+        let parts = self.traffic.all().map(|traffic| &traffic.request_duration);
+        out.histogram("tidegate_http_request_duration_seconds", help, &[], &REQUEST_BOUNDS, parts);
+        let help = "Time to match a request and decide all of its rules.";
+        let parts = self.traffic.all().map(|traffic| &traffic.check_duration);
+        out.histogram("tidegate_ratelimit_check_duration_seconds", help, &[], &CHECK_BOUNDS, parts);
         for (result, count) in [("success", &self.reloads), ("failure", &self.failed_reloads)] {
             let help = "Reloads of the configuration.";
             out.counter("tidegate_config_reloads_total", help, &[("result", result)], count.get());
@@ -165,12 +157,8 @@ impl ProcessStats {
         let help = "Log lines lost because their destination was too slow or failed.";
         out.counter("tidegate_log_dropped_lines_total", help, &[], self.dropped_log_lines.get());
         let help = "Connections closed because their address had too many.";
-        out.counter(
-            "tidegate_http_refused_connections_total",
-            help,
-            &[],
-            self.refused_connections.get(),
-        );
+        let refused = self.refused_connections.get();
+        out.counter("tidegate_http_refused_connections_total", help, &[], refused);
         let version = [("version", env!("CARGO_PKG_VERSION"))];
         out.gauge("tidegate_build_info", "The running version.", &version, 1);
     }
@@ -205,15 +193,14 @@ impl RuleStats {
         self.stripes.sum(|stripe| &stripe.outcomes[outcome as usize])
     }
 
+    /// Adds the histogram of remaining capacity to a scrape, once the rule has seen a request.
     pub fn expose_remaining_ratio(&self, rule: &str, algorithm: &str, out: &mut Exposition) {
-        if self.stripes.all().next().is_some() {
-            out.histogram(
-                "tidegate_ratelimit_remaining_ratio",
-                "The share of its limit that a key had left after each request.",
-                &[("rule", rule), ("algorithm", algorithm)],
-                &RATIO_BOUNDS,
-                self.stripes.all().map(|stripe| &stripe.remaining_ratio),
-            );
+        if self.stripes.all().next().is_none() {
+            return;
         }
+        let help = "The share of its limit that a key had left after each request.";
+        let labels = [("rule", rule), ("algorithm", algorithm)];
+        let parts = self.stripes.all().map(|stripe| &stripe.remaining_ratio);
+        out.histogram("tidegate_ratelimit_remaining_ratio", help, &labels, &RATIO_BOUNDS, parts);
     }
 }

@@ -38,27 +38,15 @@ impl StoreStats {
         self.last_error.load_full()
     }
 
+    /// Adds this store's metrics to a scrape.
     pub fn expose(&self, store: &str, out: &mut Exposition) {
         let labels = [("store", store)];
-        out.gauge(
-            "tidegate_store_up",
-            "1 while the store works.",
-            &labels,
-            self.last_error().is_none().into(),
-        );
-        out.counter(
-            "tidegate_store_errors_total",
-            "Operations that failed or timed out.",
-            &labels,
-            self.errors.get(),
-        );
+        let is_up = self.last_error().is_none();
+        out.gauge("tidegate_store_up", "1 while the store works.", &labels, is_up.into());
+        let help = "Operations that failed or timed out.";
+        out.counter("tidegate_store_errors_total", help, &labels, self.errors.get());
         let help = "The time of one operation on the store.";
-        out.histogram(
-            "tidegate_store_duration_seconds",
-            help,
-            &labels,
-            &CHECK_BOUNDS,
-            [&self.duration].into_iter(),
-        );
+        let parts = [&self.duration];
+        out.histogram("tidegate_store_duration_seconds", help, &labels, &CHECK_BOUNDS, parts);
     }
 }
