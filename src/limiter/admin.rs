@@ -54,6 +54,14 @@ pub enum KeyActionError {
     Unlimited,
 }
 
+/// A [`NamedKey`] as a hash, with what the name says about its limit.
+struct ResolvedKey<'c> {
+    key: KeyHash,
+    /// A plan that takes precedence over any tier's.
+    plan: Option<u32>,
+    tier: Option<&'c str>,
+}
+
 impl Limiter {
     /// `tier` is for where the key alone does not say.
     pub async fn intervene(
@@ -64,55 +72,44 @@ impl Limiter {
         key_action: KeyAction,
     ) -> Result<KeyReport, KeyActionError> {
         let plans = &state.rule().policy.plans;
-        let (key, overridden, evident_tier) = match named {
+        let resolved = match named {
             NamedKey::Hash(key) => {
-                let tally = state
-                    .most_refused
-                    .top(clock::now().steady)
-                    .into_iter()
-                    .find(|tally| tally.key == *key);
-                (
-                    *key,
-                    tally
-                        .map(|tally| tally.plan)
-                        .filter(|plan| tier.is_none() && (*plan as usize) < plans.all.len()),
-                    None,
-                )
+                // Only the list of most refused keys knows which plan a hash was last under.
+                let top = state.most_refused.top(clock::now().steady);
+                let plan = top.iter().find(|tally| tally.key == *key).map(|tally| tally.plan);
+                let plan = plan.filter(|plan| tier.is_none() && (*plan as usize) < plans.all.len());
+                ResolvedKey { key: *key, plan, tier: None }
             }
             NamedKey::Values { values, variable } => self
                 .resolve(state, callers, values, variable.as_deref())
                 .map_err(KeyActionError::BadKey)?,
         };
-        let of_tier =
-            tier.or(evident_tier).and_then(|tier| plans.tiers.get(&tier.to_lowercase()).copied());
-        let plan = overridden.or(of_tier).unwrap_or(Plans::OWN);
+        let of_tier = tier.or(resolved.tier).and_then(|tier| plans.tiers.get(&tier.to_lowercase()));
+        let (key, plan) = (resolved.key, resolved.plan.or(of_tier.copied()).unwrap_or(Plans::OWN));
         let limit = plans.limit(plan).unwrap_or(&state.rule().policy.retention.slowest);
 
         if plans.limit(plan).is_none() && matches!(key_action, KeyAction::Ban(_)) {
             return Err(KeyActionError::Unlimited);
         }
 
-        let shared = match &state.store {
-            Some(store) => Some((store, state.intervene_in(store, key, limit, key_action).await)),
+        let reply = match &state.store {
+            Some(store) => state.intervene_in_redis(store, key, limit, key_action).await,
             None => None,
         };
         let changes = !matches!(key_action, KeyAction::Lookup);
         if changes {
             state.forget_refusals();
         }
-        let here = || state.intervene_here(key, limit, key_action);
-        let (result, banned_for) = match shared {
-            None => here(),
-            Some((_, Some(reply))) => {
-                here();
-                (reply.result, reply.banned_for)
+        if let Some(store) = state.store.as_ref().filter(|_| reply.is_none()) {
+            if !changes || store.spec.on_failure != OnFailure::Local {
+                return Err(KeyActionError::StoreDown);
             }
-            Some((store, None)) if changes && store.spec.on_failure == OnFailure::Local => {
-                here();
-                return Err(KeyActionError::DoneHereOnly);
-            }
-            Some((_, None)) => return Err(KeyActionError::StoreDown),
-        };
+            state.intervene_in_memory(key, limit, key_action);
+            return Err(KeyActionError::DoneHereOnly);
+        }
+        // Memory is changed under Redis too, since it takes over if Redis fails.
+        let in_memory = state.intervene_in_memory(key, limit, key_action);
+        let (result, banned_for) = reply.map_or(in_memory, |it| (it.result, it.banned_for));
         Ok(KeyReport { key, plan, result, banned_for })
     }
 
@@ -123,14 +120,11 @@ impl Limiter {
         callers: &'c Callers,
         values: &[String],
         chosen: Option<&str>,
-    ) -> Result<(KeyHash, Option<u32>, Option<&'c str>), String> {
+    ) -> Result<ResolvedKey<'c>, String> {
         let (key, plans) = (&state.rule().policy.key, &state.rule().policy.plans);
         if values.len() != key.parts.len() {
-            return Err(format!(
-                "this rule's key is the {}, so give {} value(s)",
-                describe::key_variables(key),
-                key.parts.len()
-            ));
+            let (variables, count) = (describe::key_variables(key), key.parts.len());
+            return Err(format!("this rule's key is the {variables}, so give {count} value(s)"));
         }
         let is_chosen = |variable: &Variable| {
             chosen.is_some_and(|name| variable.to_string().eq_ignore_ascii_case(name))
@@ -144,11 +138,8 @@ impl Limiter {
             let takes_address = |variable: &Variable| {
                 address.is_some() && matches!(variable, Variable::RemoteAddress | Variable::Caller)
             };
-            let choice = variables
-                .iter()
-                .position(is_chosen)
-                .or_else(|| variables.iter().position(takes_address))
-                .unwrap_or(0);
+            let choice = variables.iter().position(is_chosen);
+            let choice = choice.or_else(|| variables.iter().position(takes_address)).unwrap_or(0);
             let value = match (&variables[choice], address, text.strip_prefix("jwt:")) {
                 (Variable::RemoteAddress | Variable::Caller, Some(address), _) => {
                     Value::Address(address)
@@ -173,7 +164,7 @@ impl Limiter {
             key.feed(&mut hasher, &part);
             overridden = overridden.or_else(|| plans.override_for(&part));
         }
-        Ok((hasher.finish(), overridden, tier))
+        Ok(ResolvedKey { key: hasher.finish(), plan: overridden, tier })
     }
 }
 
@@ -188,7 +179,7 @@ fn one_address(text: &str, key: &Key) -> Option<IpAddr> {
 }
 
 impl RuleState {
-    fn intervene_here(
+    fn intervene_in_memory(
         &self,
         key: KeyHash,
         limit: &Limit,
@@ -212,7 +203,7 @@ impl RuleState {
         (ChargeResult { verdict, usage, ..ChargeResult::default() }, banned_for)
     }
 
-    async fn intervene_in(
+    async fn intervene_in_redis(
         &self,
         store: &std::sync::Arc<Redis>,
         key: KeyHash,
@@ -231,13 +222,9 @@ impl RuleState {
             KeyAction::Unban => drop(run(Operation::Ban, [0; 6]).await?),
             KeyAction::Reset => drop(run(Operation::Reset, [0; 6]).await?),
         }
-        // With no terms, looking at an exhausted key cannot ban it.
-        let looked = run(
-            Operation::Peek,
-            script::charge_numbers(self.usual_cost(), &RuleOptions::default(), false, 0),
-        )
-        .await?;
-        looked.first().map(|(reply, _)| *reply)
+        // Default options have no ban, so looking at an exhausted key cannot ban it.
+        let args = script::charge_numbers(self.usual_cost(), &RuleOptions::default(), false, 0);
+        run(Operation::Peek, args).await?.first().map(|(reply, _)| *reply)
     }
 
     fn usual_cost(&self) -> u64 {

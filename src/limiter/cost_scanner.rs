@@ -37,6 +37,7 @@ struct Json {
     found: Option<u64>,
 }
 
+#[derive(Default)]
 struct Level {
     /// For an array, which item is being read.
     index: Option<usize>,
@@ -157,12 +158,7 @@ impl Json {
                 let depth = self.levels.last().map_or(Some(0), |level| level.member_depth);
                 match depth.filter(|depth| self.off_path == 0 && *depth < path.len()) {
                     Some(depth) => {
-                        self.levels.push(Level {
-                            index: None,
-                            expects_name: false,
-                            depth,
-                            member_depth: None,
-                        });
+                        self.levels.push(Level { depth, ..Level::default() });
                         self.next_member(path, (byte == b'[').then_some(0));
                     }
                     None => self.off_path += 1,

@@ -90,23 +90,16 @@ impl<'l> Decision<'l> {
     pub fn record(&self, info: &RequestInfo) {
         for charge in &self.charges {
             let Some(outcome) = self.outcome(charge) else { continue };
-            let stats = &self.state(charge).stats;
-            stats.decided(outcome, charge.remaining(), charge.limit.capacity());
+            let state = self.state(charge);
+            state.stats.decided(outcome, charge.remaining(), charge.limit.capacity());
             if self.admitted || charge.refuses() {
                 self.rule(charge).policy.key.key_type().count(self.admitted);
             }
-            if let Some(deny_reason) = charge.result.deny_reason.filter(|deny_reason| {
-                !matches!(deny_reason, DenyReason::StoreDown | DenyReason::Unchecked)
-            }) {
-                let reveal =
-                    || self.rule(charge).policy.reveal_keys.then(|| self.shown_key(charge, info));
-                self.state(charge).most_refused.note(
-                    charge.key,
-                    charge.plan,
-                    self.now.steady,
-                    reveal,
-                );
-                self.log(charge, deny_reason, info);
+            if charge.result.deny_reason.is_some() && !charge.store_failed() {
+                let reveals = self.rule(charge).policy.reveal_keys;
+                let reveal = || reveals.then(|| self.shown_key(charge, info));
+                state.most_refused.note(charge.key, charge.plan, self.now.steady, reveal);
+                self.log(charge, info);
             }
         }
     }
@@ -121,26 +114,22 @@ impl<'l> Decision<'l> {
         }
     }
 
-    fn log(&self, charge: &Charge, deny_reason: DenyReason, info: &RequestInfo) {
+    fn log(&self, charge: &Charge, info: &RequestInfo) {
         let (rule, state) = (&self.rule(charge).name, self.state(charge));
         let key = || self.shown_key(charge, info);
-        match deny_reason {
+        match charge.result.deny_reason {
             _ if charge.options.dry_run && state.dry_run_notes.allows() => {
-                tracing::info!(
-                    rule,
-                    key = key(),
-                    so_far = state.stats.count(Outcome::DryRun),
-                    "dry run would refuse"
-                );
+                let so_far = state.stats.count(Outcome::DryRun);
+                tracing::info!(rule, key = key(), so_far, "dry run would refuse");
             }
             _ if charge.options.dry_run => {
                 tracing::debug!(rule, key = key(), "dry run would refuse")
             }
-            DenyReason::Exhausted => tracing::debug!(rule, key = key(), "bucket exhausted"),
-            DenyReason::NewlyBanned => {
+            Some(DenyReason::Exhausted) => tracing::debug!(rule, key = key(), "bucket exhausted"),
+            Some(DenyReason::NewlyBanned) => {
                 tracing::info!(rule, key = key(), seconds = self.retry_after(charge), "key banned")
             }
-            DenyReason::RegistryFull if state.full_warnings.allows() => {
+            Some(DenyReason::RegistryFull) if state.full_warnings.allows() => {
                 tracing::warn!(
                     rule,
                     max_buckets = state.buckets.registry.max_buckets(),

@@ -24,7 +24,7 @@ use crate::rules::{Policy, Rule};
 use crate::store::memory::Buckets;
 use crate::store::redis::Redis;
 use crate::store::state_file::{Kept, Kind};
-use crate::store::{Charge, ChargeResult, HashKey, memory};
+use crate::store::{Charge, ChargeResult, HashKey};
 use crate::telemetry::{Exposition, Outcome, RuleStats, Throttle};
 use crate::time::{Moment, clock};
 pub use admin::{KeyAction, KeyActionError, KeyReport, NamedKey};
@@ -89,9 +89,8 @@ impl Limiter {
         for (index, rule) in tree.rules.iter().enumerate() {
             let shared = states.get(rule.first_of_name).cloned();
             let previous = previous.get(rule.name.as_str()).copied();
-            states.push(
-                shared.unwrap_or_else(|| Arc::new(RuleState::new(&tree, index, stores, previous))),
-            );
+            let create = || Arc::new(RuleState::new(&tree, index, stores, previous));
+            states.push(shared.unwrap_or_else(create));
         }
         Self { tree, states, hash_key }
     }
@@ -148,11 +147,8 @@ impl Limiter {
     }
 
     #[inline(always)]
-    pub(super) fn charge(
-        &self,
-        index: usize,
-        Claim { key, plan, cost, .. }: Claim,
-    ) -> Option<Charge<'_>> {
+    pub(super) fn charge(&self, index: usize, claim: Claim) -> Option<Charge<'_>> {
+        let Claim { key, plan, cost, .. } = claim;
         let Policy { plans, options, .. } = &self.tree.rules[index].policy;
         let (buckets, limit) = (&self.states[index].buckets, plans.limit(plan)?);
         Some(Charge {
@@ -174,18 +170,18 @@ impl Limiter {
 
     /// What a state file keeps.
     pub fn lasting_registries(&self) -> Vec<Kept> {
-        let of_rule = |(rule, state): (&Rule, &RuleState)| {
-            let kept = |kind, registry: &memory::Registry| Kept {
-                kind,
-                rule: rule.name.clone(),
-                registry: registry.clone(),
-            };
-            let quota = rule.policy.is_quota().then(|| kept(Kind::Quota, &state.buckets.registry));
-            quota
-                .into_iter()
-                .chain((!rule.policy.options.dry_run).then(|| kept(Kind::Ban, &state.buckets.bans)))
-        };
-        self.rules().filter(|(_, state)| state.store.is_none()).flat_map(of_rule).collect()
+        let mut saved = Vec::new();
+        for (rule, state) in self.rules().filter(|(_, state)| state.store.is_none()) {
+            let mut save =
+                |kind, registry| saved.push(Kept { kind, rule: rule.name.clone(), registry });
+            if rule.policy.is_quota() {
+                save(Kind::Quota, state.buckets.registry.clone());
+            }
+            if !rule.policy.options.dry_run {
+                save(Kind::Ban, state.buckets.bans.clone());
+            }
+        }
+        saved
     }
 
     pub fn expose(&self, out: &mut Exposition) {
@@ -213,12 +209,9 @@ impl RuleState {
                 }
                 let buckets =
                     previous.buckets.continued(retention, stats.clone(), keep, clock::now());
-                // A dry run's bans were never given.
-                if old.options.dry_run && !policy.options.dry_run {
-                    buckets.without_bans()
-                } else {
-                    buckets
-                }
+                // Bans from a dry run were never enforced, and must not start to be now.
+                let ends_dry_run = old.options.dry_run && !policy.options.dry_run;
+                if ends_dry_run { buckets.without_bans() } else { buckets }
             }
         };
         Self {
@@ -228,9 +221,7 @@ impl RuleState {
             stats,
             store: policy.store.and_then(|store| stores.get(store)?.clone()),
             epoch: AtomicU64::new(new_epoch()),
-            most_refused: previous
-                .map(|previous| previous.most_refused.clone())
-                .unwrap_or_default(),
+            most_refused: previous.map(|it| it.most_refused.clone()).unwrap_or_default(),
             queue,
             full_warnings: Throttle::new(),
             dry_run_notes: Throttle::new(),

@@ -63,10 +63,9 @@ impl MostRefused {
         let mut merged = HashMap::<KeyHash, Tally>::new();
         for spans in self.0.all().map(|spans| current(spans, now)) {
             for tally in spans.this.iter().chain(&spans.last) {
-                merged
-                    .entry(tally.key)
-                    .and_modify(|sum| sum.count += tally.count)
-                    .or_insert_with(|| tally.clone());
+                let sum =
+                    merged.entry(tally.key).or_insert_with(|| Tally { count: 0, ..tally.clone() });
+                sum.count += tally.count;
             }
         }
         let mut top: Vec<_> = merged.into_values().collect();

@@ -100,16 +100,13 @@ impl Permit {
         let is_metered =
             |hold: &mut OpenCharge| matches!(hold.policy().cost, Cost::Response { .. });
         let holds: Vec<_> = self.holds.extract_if(.., is_metered).collect();
-        (!holds.is_empty()).then(|| {
-            let settlement_log = self.settlement_log.clone();
-            Box::new(Self {
-                holds,
-                delay: None,
-                has_proceeded: true,
-                has_response: false,
-                settlement_log,
-            })
-        })
+        if holds.is_empty() {
+            return None;
+        }
+        let mut metered = Box::<Self>::default();
+        (metered.holds, metered.has_proceeded) = (holds, true);
+        metered.settlement_log = self.settlement_log.clone();
+        Some(metered)
     }
 
     pub fn reads_body(&self) -> bool {
@@ -118,27 +115,7 @@ impl Permit {
 
     pub fn see_head(&mut self, status: StatusCode, headers: &HeaderMap, now: Moment) {
         self.has_response = true;
-        self.settle_where(now, |hold| {
-            let policy = hold.policy();
-            match &policy.cost {
-                _ if !policy.options.reserves => None,
-                _ if policy
-                    .count_status
-                    .as_ref()
-                    .is_some_and(|counted| !counted.contains(status)) =>
-                {
-                    Some(0)
-                }
-                Cost::Response { figure: CostSource::Json(_), .. } => None,
-                Cost::Response { figure: CostSource::Header(name), .. } => Some(
-                    headers
-                        .get(name)
-                        .and_then(|figure| amount(figure.as_bytes()))
-                        .unwrap_or(hold.debit.cost),
-                ),
-                Cost::Fixed(_) | Cost::Request { .. } => Some(hold.debit.cost),
-            }
-        });
+        self.settle_where(now, |hold| hold.cost_from_head(status, headers));
     }
 
     pub fn see_data(&mut self, bytes: &[u8]) {
@@ -173,11 +150,11 @@ impl Permit {
         self.holds.retain_mut(|hold| {
             let Some(owed) = owed(hold) else { return true };
             hold.settle(owed, now);
-            if let Some(settlement_log) =
+            if let Some(log) =
                 self.settlement_log.get().filter(|_| hold.policy().outlasts_admission())
             {
                 let (rule, has_response) = (hold.state.rule().first_of_name, self.has_response);
-                settlement_log.note(Settlement { rule, owed, at: now.steady, has_response });
+                log.note(Settlement { rule, owed, at: now.steady, has_response });
             }
             false
         });
@@ -195,6 +172,20 @@ impl Drop for Permit {
 impl OpenCharge {
     fn policy(&self) -> &Policy {
         &self.state.rule().policy
+    }
+
+    /// The final cost, if the response's head is enough to know it.
+    fn cost_from_head(&self, status: StatusCode, headers: &HeaderMap) -> Option<u64> {
+        let Policy { options, count_status, cost, .. } = self.policy();
+        let is_free = count_status.as_ref().is_some_and(|counted| !counted.contains(status));
+        let reported = match cost {
+            _ if !options.reserves => return None,
+            _ if is_free => return Some(0),
+            Cost::Response { figure: CostSource::Json(_), .. } => return None,
+            Cost::Response { figure: CostSource::Header(name), .. } => headers.get(name),
+            Cost::Fixed(_) | Cost::Request { .. } => None,
+        };
+        Some(reported.and_then(|value| amount(value.as_bytes())).unwrap_or(self.debit.cost))
     }
 
     fn leave_queue(&mut self, refund: u64) {

@@ -101,6 +101,11 @@ impl Charge<'_> {
         }
     }
 
+    /// Whether the store failed, so that nothing is known about the bucket.
+    pub fn store_failed(&self) -> bool {
+        matches!(self.result.deny_reason, Some(DenyReason::StoreDown | DenyReason::Unchecked))
+    }
+
     pub fn refuses(&self) -> bool {
         self.result.deny_reason.is_some_and(|deny_reason| deny_reason != DenyReason::Unchecked)
             && !self.options.dry_run

@@ -10,8 +10,7 @@ use smallvec::SmallVec;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout_at};
 
-use super::refusal_cache;
-use super::refusal_cache::{Probe, Recalled, Subject};
+use super::refusal_cache::{self, Probe, Recalled, Subject};
 use crate::limit::Verdict;
 use crate::limiter::{Decision, Limiter, Permit, RuleState};
 use crate::routing::Claim;
@@ -19,7 +18,7 @@ use crate::rules::{Cost, Policy};
 use crate::store::redis::script::{Call, Operation, Reply};
 use crate::store::redis::{OnFailure, Redis, RedisCharge, Replies, script};
 use crate::store::{Charge, ChargeResult, Debit, DenyReason, RuleOptions, memory};
-use crate::time::{Moment, SteadyTime, clock};
+use crate::time::{Moment, clock};
 
 /// Indices of charges.
 type Members = SmallVec<[usize; 4]>;
@@ -63,9 +62,8 @@ impl<'l> Decision<'l> {
         let probes = self.recall_refusals(started).await;
         self.admitted = probes.is_some();
         let mut permit = Permit::default();
-        let local: Members = (0..self.charges.len())
-            .filter(|index| self.state(&self.charges[*index]).store.is_none())
-            .collect();
+        let is_local = |index: &usize| self.state(&self.charges[*index]).store.is_none();
+        let local: Members = (0..self.charges.len()).filter(is_local).collect();
         local.iter().for_each(|index| self.charges[*index].is_provisional = true);
         self.decide_members(&local, &mut permit);
 
@@ -110,20 +108,15 @@ impl<'l> Decision<'l> {
         }
         let (state, now) = (self.state(&refusing), self.now.steady);
         let subject = state.subject(&refusing);
+        // A refusal in memory is cached only so that the other results have an entry to go in.
         if state.store.is_none()
             && !matches!(refusal_cache::recall(subject, now), Recalled::Refusal(_))
         {
-            refusal_cache::remember(
-                subject,
-                ChargeResult { verdict: Verdict::Never, ..refusing.result },
-                now,
-            );
+            let placeholder = ChargeResult { verdict: Verdict::Never, ..refusing.result };
+            refusal_cache::remember(subject, placeholder, now);
         }
-        let identities: SmallVec<[_; 4]> = self
-            .charges
-            .iter()
-            .map(|charge| (charge.rule, charge.plan, charge.key, charge.cost))
-            .collect();
+        let identity = |charge: &Charge| (charge.rule, charge.plan, charge.key, charge.cost);
+        let identities: SmallVec<[_; 4]> = self.charges.iter().map(identity).collect();
         let fingerprint = foldhash::fast::FixedState::default().hash_one(identities);
 
         if let Some(known) = refusal_cache::recall_company(subject, fingerprint, now) {
@@ -140,12 +133,8 @@ impl<'l> Decision<'l> {
                 self.accept(&group, replies, started, &mut Permit::default());
             }
         }
-        refusal_cache::remember_company(
-            subject,
-            fingerprint,
-            self.charges.iter().map(|charge| charge.result),
-            clock::now().steady,
-        );
+        let results = self.charges.iter().map(|charge| charge.result);
+        refusal_cache::remember_company(subject, fingerprint, results, clock::now().steady);
     }
 
     /// `None` if a refusal is remembered.
@@ -154,19 +143,14 @@ impl<'l> Decision<'l> {
             let (mut probes, mut awaited, mut refused) = (Vec::new(), None, false);
             for index in 0..self.charges.len() {
                 let state = self.state(&self.charges[index]);
-                let Some(store) =
-                    state.store.as_ref().filter(|_| state.rule().policy.refusals_stand())
-                else {
+                let Some(store) = &state.store else { continue };
+                if !state.rule().policy.refusals_stand() {
                     continue;
-                };
-                match refusal_cache::recall(
-                    state.subject(&self.charges[index]),
-                    clock::now().steady,
-                ) {
+                }
+                let charge = &mut self.charges[index];
+                match refusal_cache::recall(state.subject(charge), clock::now().steady) {
                     Recalled::Nothing => {}
-                    Recalled::Refusal(result) => {
-                        (self.charges[index].result, refused) = (result, true)
-                    }
+                    Recalled::Refusal(result) => (charge.result, refused) = (result, true),
                     // Half the time, which leaves the other half for a call of its own.
                     Recalled::BeingAsked(probe) => {
                         awaited = Some((probe, started + store.spec.timeout / 2))
@@ -205,18 +189,13 @@ impl<'l> Decision<'l> {
         for (index, charge) in self.charges.iter().enumerate() {
             let state = self.state(charge);
             let Some(store) = state.store.as_ref().filter(|_| !charge.refuses()) else { continue };
-            let key = script::bucket_key(
-                &store.spec.prefix,
-                charge.key,
-                &state.rule().name,
-                charge.limit,
-            );
+            let rule = &state.rule().name;
+            let key = script::bucket_key(&store.spec.prefix, charge.key, rule, charge.limit);
             let slot = store.slot(&key);
             let member = Member { index, key, subject: state.subject(charge) };
-            match groups
-                .iter_mut()
-                .find(|group| Arc::ptr_eq(group.store, store) && group.slot == slot)
-            {
+            let is_same =
+                |group: &&mut Group| Arc::ptr_eq(group.store, store) && group.slot == slot;
+            match groups.iter_mut().find(is_same) {
                 Some(group) => group.members.push(member),
                 None => groups.push(Group { store, slot, members: smallvec::smallvec![member] }),
             }
@@ -229,11 +208,8 @@ impl<'l> Decision<'l> {
         groups
     }
 
-    fn send(
-        &self,
-        Group { store, members, .. }: &Group,
-        deadline: Instant,
-    ) -> oneshot::Receiver<Replies> {
+    fn send(&self, group: &Group, deadline: Instant) -> oneshot::Receiver<Replies> {
+        let Group { store, members, .. } = group;
         let mut call = Call::new(if self.admitted { Operation::Take } else { Operation::Peek });
         let (mut charges, time) = (Vec::new(), store.time());
         for Member { index, key, .. } in members {
@@ -260,13 +236,13 @@ impl<'l> Decision<'l> {
             charge.result = reply.result;
             // Known here too, bans hold while Redis is away.
             charge.buckets.copy_ban(charge.key, reply.banned_for, self.now);
-            state.note_for_floods(
-                *subject,
-                charge,
-                &reply,
-                receipt.is_some(),
-                clock::moment(started.into_std()).steady,
-            );
+            if state.rule().policy.refusals_stand() {
+                let sent = clock::moment(started.into_std()).steady;
+                match next_refusal(charge, &reply, receipt.is_some()) {
+                    Some(refusal) => refusal_cache::remember(*subject, refusal, sent),
+                    None => refusal_cache::forget(*subject),
+                }
+            }
 
             let max_waiting = charge.options.delay.map_or(0, |delay| delay.max_waiting);
             if receipt.is_some() && charge.waits() && !charge.buckets.join_queue(max_waiting) {
@@ -308,33 +284,6 @@ impl RuleState {
     fn subject(&self, charge: &Charge) -> Subject {
         Subject { rule_epoch: self.epoch(), plan: charge.plan, key: charge.key }
     }
-
-    fn note_for_floods(
-        &self,
-        subject: Subject,
-        charge: &Charge,
-        reply: &Reply,
-        was_taken: bool,
-        at: SteadyTime,
-    ) {
-        if !self.rule().policy.refusals_stand() {
-            return;
-        }
-        // With a ban, the next refusal has to reach Redis, which imposes it.
-        if was_taken && !reply.next_wait.is_zero() && charge.options.ban.is_none() {
-            let next = ChargeResult {
-                verdict: Verdict::Wait(reply.next_wait),
-                deny_reason: Some(DenyReason::Exhausted),
-                usage: reply.result.usage,
-                ..ChargeResult::default()
-            };
-            refusal_cache::remember(subject, next, at);
-        } else if reply.result.deny_reason.is_some() {
-            refusal_cache::remember(subject, reply.result, at);
-        } else {
-            refusal_cache::forget(subject);
-        }
-    }
 }
 
 impl Policy {
@@ -346,4 +295,14 @@ impl Policy {
             && self.options.delay.is_none()
             && !self.options.dry_run
     }
+}
+
+/// The refusal that the same charge would get if it came again now, if `reply` shows one.
+fn next_refusal(charge: &Charge, reply: &Reply, was_taken: bool) -> Option<ChargeResult> {
+    // With a ban, the next refusal has to reach Redis, which imposes it.
+    if !was_taken || reply.next_wait.is_zero() || charge.options.ban.is_some() {
+        return reply.result.deny_reason.map(|_| reply.result);
+    }
+    let (verdict, deny_reason) = (Verdict::Wait(reply.next_wait), Some(DenyReason::Exhausted));
+    Some(ChargeResult { verdict, deny_reason, usage: reply.result.usage, ..Default::default() })
 }

@@ -59,13 +59,12 @@ pub(super) fn recall(subject: Subject, now: SteadyTime) -> Recalled {
             return Recalled::Nothing;
         };
         let age = now.since(*at);
-        match (
-            aged(result, age).filter(|_| age < LONGEST),
-            probe.as_ref().filter(|probe| !probe.is_closed()),
-        ) {
-            (Some(result), _) => Recalled::Refusal(result),
-            (None, Some(probe)) => Recalled::BeingAsked(probe.clone()),
-            (None, None) => Recalled::Ask(Probe(probe.insert(Rc::new(Semaphore::new(0))).clone())),
+        if let Some(result) = aged(result, age).filter(|_| age < LONGEST) {
+            return Recalled::Refusal(result);
+        }
+        match probe {
+            Some(probe) if !probe.is_closed() => Recalled::BeingAsked(probe.clone()),
+            _ => Recalled::Ask(Probe(probe.insert(Rc::new(Semaphore::new(0))).clone())),
         }
     })
 }
@@ -135,10 +134,10 @@ fn aged(result: &ChargeResult, age: Micros) -> Option<ChargeResult> {
     Some(ChargeResult { verdict, usage, ..*result })
 }
 
-fn as_repeated(result: ChargeResult) -> ChargeResult {
-    let is_new_ban = result.deny_reason == Some(DenyReason::NewlyBanned);
-    ChargeResult {
-        deny_reason: if is_new_ban { Some(DenyReason::Banned) } else { result.deny_reason },
-        ..result
+/// Only the first request is newly banned. Those served from the cache are banned already.
+fn as_repeated(mut result: ChargeResult) -> ChargeResult {
+    if result.deny_reason == Some(DenyReason::NewlyBanned) {
+        result.deny_reason = Some(DenyReason::Banned);
     }
+    result
 }

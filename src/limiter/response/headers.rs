@@ -10,14 +10,14 @@ use crate::limit::Limit;
 use crate::limiter::Decision;
 use crate::request::Variable;
 use crate::rules::Cost;
-use crate::store::{Charge, DenyReason};
+use crate::store::Charge;
 use crate::time::{Micros, SECOND};
 
 static LIMIT: HeaderName = HeaderName::from_static("x-ratelimit-limit");
 static REMAINING: HeaderName = HeaderName::from_static("x-ratelimit-remaining");
 static RESET: HeaderName = HeaderName::from_static("x-ratelimit-reset");
 static IETF_POLICY: HeaderName = HeaderName::from_static("ratelimit-policy");
-static IETF_STANDING: HeaderName = HeaderName::from_static("ratelimit");
+static IETF_LIMIT: HeaderName = HeaderName::from_static("ratelimit");
 
 #[derive(Default)]
 pub struct RateLimitHeaders {
@@ -34,7 +34,7 @@ impl RateLimitHeaders {
             headers.insert(&RESET, scratch::number(reset));
         }
         let Some(lists) = self.ietf else { return };
-        for (name, list) in [&IETF_POLICY, &IETF_STANDING].into_iter().zip(*lists) {
+        for (name, list) in [&IETF_POLICY, &IETF_LIMIT].into_iter().zip(*lists) {
             if let Ok(list) = HeaderValue::try_from(list) {
                 headers.append(name, list);
             }
@@ -44,11 +44,7 @@ impl RateLimitHeaders {
 
 impl Decision<'_> {
     pub fn rate_limit_headers(&self) -> RateLimitHeaders {
-        let is_unknown = |charge: &Charge| {
-            matches!(charge.result.deny_reason, Some(DenyReason::StoreDown | DenyReason::Unchecked))
-        };
-        let shown =
-            self.charges.iter().filter(|charge| !charge.options.dry_run && !is_unknown(charge));
+        let shown = self.charges.iter().filter(|it| !it.options.dry_run && !it.store_failed());
         let style = |charge: &Charge| self.rule(charge).policy.headers;
         let with_x = shown.clone().filter(|charge| style(charge).x_ratelimit);
         let tightest = with_x.min_by_key(|charge| {
@@ -71,16 +67,13 @@ impl Decision<'_> {
         charge.result.usage.reset.max(self.wait(charge).unwrap_or_default())
     }
 
-    fn add_ietf_items(
-        &self,
-        charge: &Charge,
-        [policies, standings]: &mut [String; 2],
-    ) -> std::fmt::Result {
+    fn add_ietf_items(&self, charge: &Charge, lists: &mut [String; 2]) -> std::fmt::Result {
+        let [policies, limits] = lists;
         let rule = self.rule(charge);
         let (name, comma) = (&rule.texts.header_name, if policies.is_empty() { "" } else { ", " });
         let (limit, window) = charge.limit.announced(self.now);
         write!(policies, "{comma}{name};q={limit}")?;
-        write!(standings, "{comma}{name};r={}", charge.remaining())?;
+        write!(limits, "{comma}{name};r={}", charge.remaining())?;
         match (charge.limit, &rule.policy.cost) {
             (Limit::Concurrency { .. }, _) => policies.push_str(r#";qu="concurrent-requests""#),
             (_, Cost::Request { variable: Variable::ContentLength, .. }) => {
@@ -91,6 +84,6 @@ impl Decision<'_> {
         let Some(window) = window else { return Ok(()) };
         let retry_after = self.retry_after(charge).filter(|_| charge.refuses());
         write!(policies, ";w={}", window.whole_seconds())?;
-        write!(standings, ";t={}", retry_after.unwrap_or(charge.result.usage.reset.whole_seconds()))
+        write!(limits, ";t={}", retry_after.unwrap_or(charge.result.usage.reset.whole_seconds()))
     }
 }

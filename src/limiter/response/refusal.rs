@@ -11,29 +11,26 @@ use crate::http::headers::{find, is_grpc, tokens};
 use crate::limiter::Decision;
 use crate::request::{RefusalInfo, RequestInfo};
 use crate::rules::{CustomBody, RefusalTexts, Rule, describe};
-use crate::store::DenyReason;
 use crate::time::{Micros, SECOND};
 
-const KEPT_REFUSALS: usize = 16;
+const CACHE_SIZE: usize = 16;
 
 /// All that a plain refusal depends on: the rule, the wait, the limit, its window and the standing.
 type RefusalCacheKey = (u64, Option<u64>, u64, Option<u64>, Option<[u64; 3]>);
-type Kept = Option<(RefusalCacheKey, Response<Bytes>)>;
+type CacheEntry = Option<(RefusalCacheKey, Response<Bytes>)>;
 
 thread_local! {
     /// In a flood the same answer is given over and over, and copying it is cheaper than making it.
-    static RECENT: RefCell<[Kept; KEPT_REFUSALS]> = const { RefCell::new([const { None }; KEPT_REFUSALS]) };
+    static CACHE: RefCell<[CacheEntry; CACHE_SIZE]> = const { RefCell::new([const { None }; CACHE_SIZE]) };
 }
 
 impl Decision<'_> {
     /// The answer of the refusing rule with the longest wait, if a limit refused the request.
     pub fn refusal(&self, info: &RequestInfo) -> Option<Response<Bytes>> {
-        let longest = self
-            .longest_refusal()
-            .filter(|charge| charge.result.deny_reason != Some(DenyReason::StoreDown))?;
+        let longest = self.longest_refusal().filter(|charge| !charge.store_failed())?;
         let rule = self.rule(longest);
         let (limit, window) = longest.limit.announced(self.now);
-        let told = RefusalInfo {
+        let details = RefusalInfo {
             rule: &rule.name,
             retry_after: self.retry_after(longest),
             limit,
@@ -48,34 +45,22 @@ impl Decision<'_> {
             && !is_grpc(&info.head.headers)
             && !wants_html(&info.head.headers);
         if !is_plain {
-            return Some(self.compose(rule, &told, rate_limit_headers, info));
+            return Some(self.compose(rule, &details, rate_limit_headers, info));
         }
-        let cache_key = (
-            self.state(longest).epoch(),
-            told.retry_after,
-            limit,
-            told.window,
-            rate_limit_headers.tightest,
-        );
-        Some(RECENT.with_borrow_mut(|recent| {
-            let place = &mut recent[(cache_key.0
-                ^ rate_limit_headers.tightest.map_or(0, |[.., reset]| reset))
-                as usize
-                % KEPT_REFUSALS];
-            place.take_if(|(known, _)| *known != cache_key);
-            place
-                .get_or_insert_with(|| {
-                    (cache_key, self.compose(rule, &told, rate_limit_headers, info))
-                })
-                .1
-                .clone()
-        }))
+        let (epoch, tightest) = (self.state(longest).epoch(), rate_limit_headers.tightest);
+        let key = (epoch, details.retry_after, limit, details.window, tightest);
+        let index = (epoch ^ tightest.map_or(0, |[.., reset]| reset)) as usize % CACHE_SIZE;
+        CACHE.with_borrow_mut(|cache| {
+            cache[index].take_if(|(cached, _)| *cached != key);
+            let compose = || (key, self.compose(rule, &details, rate_limit_headers, info));
+            Some(cache[index].get_or_insert_with(compose).1.clone())
+        })
     }
 
     fn compose(
         &self,
         rule: &Rule,
-        told: &RefusalInfo,
+        details: &RefusalInfo,
         rate_limit_headers: RateLimitHeaders,
         info: &RequestInfo,
     ) -> Response<Bytes> {
@@ -84,28 +69,26 @@ impl Decision<'_> {
         let mut status = refusal.status;
         let (content_type, body) = if is_grpc(&info.head.headers) {
             status = StatusCode::OK;
-            add_grpc_status(&mut headers, told.retry_after);
+            add_grpc_status(&mut headers, details.retry_after);
             (HeaderValue::from_static("application/grpc"), Bytes::new())
         } else if let Some(CustomBody { template, content_type, escape }) = &refusal.body {
             headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
-            (
-                content_type.clone(),
-                template.render(info, Some(told), *escape).unwrap_or_default().into(),
-            )
+            let body = template.render(info, Some(details), *escape).unwrap_or_default();
+            (content_type.clone(), body.into())
         } else if wants_html(&info.head.headers) {
-            (HeaderValue::from_static("text/html; charset=utf-8"), page(told.retry_after).into())
+            (HeaderValue::from_static("text/html; charset=utf-8"), page(details.retry_after).into())
         } else {
-            let problem = scratch::text(|out| self.write_problem(&rule.texts, told, out));
+            let problem = scratch::text(|out| self.write_problem(&rule.texts, details, out));
             (const { HeaderValue::from_static("application/problem+json") }, problem)
         };
         headers.insert(CONTENT_TYPE, content_type);
         headers.insert(CACHE_CONTROL, const { HeaderValue::from_static("no-store") });
-        if let Some(seconds) = told.retry_after {
+        if let Some(seconds) = details.retry_after {
             headers.insert(RETRY_AFTER, scratch::number(seconds));
         }
         refusal.headers.iter().for_each(|(name, _)| drop(headers.remove(name)));
         for (name, template) in &refusal.headers {
-            if let Ok(Some(value)) = template.header_value(info, Some(told)) {
+            if let Ok(Some(value)) = template.header_value(info, Some(details)) {
                 headers.append(name, value);
             }
         }
@@ -116,12 +99,12 @@ impl Decision<'_> {
         response
     }
 
-    fn write_problem(&self, texts: &RefusalTexts, told: &RefusalInfo, out: &mut BytesMut) {
+    fn write_problem(&self, texts: &RefusalTexts, details: &RefusalInfo, out: &mut BytesMut) {
         out.extend_from_slice(texts.problem_start.as_bytes());
         let numbers = [
-            (r#","retry_after":"#, told.retry_after),
-            (r#","limit":"#, Some(told.limit)),
-            (r#","window_seconds":"#, told.window),
+            (r#","retry_after":"#, details.retry_after),
+            (r#","limit":"#, Some(details.limit)),
+            (r#","window_seconds":"#, details.window),
         ];
         for (name, number) in numbers {
             out.extend_from_slice(name.as_bytes());

@@ -35,13 +35,8 @@ pub fn number(number: u64) -> HeaderValue {
         Some((known, text)) if *known == number => text.clone(),
         place => {
             let digits = text(|out| push_number(out, number));
-            place
-                .insert((
-                    number,
-                    HeaderValue::from_maybe_shared(digits).unwrap_or_else(|_| number.into()),
-                ))
-                .1
-                .clone()
+            let value = HeaderValue::from_maybe_shared(digits).unwrap_or_else(|_| number.into());
+            place.insert((number, value)).1.clone()
         }
     })
 }

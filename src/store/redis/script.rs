@@ -45,10 +45,8 @@ pub struct Reply {
 
 /// The hash is the cluster's tag, so that one key's buckets under all rules share a slot.
 pub fn bucket_key(prefix: &str, key: KeyHash, rule: &str, limit: &Limit) -> String {
-    format!(
-        "{prefix}:v1:{{{key}}}:{rule}:{}",
-        ["t", "s", "f", "q", "c"][algorithm(limit) as usize - 1]
-    )
+    let letter = ["t", "s", "f", "q", "c"][algorithm(limit) as usize - 1];
+    format!("{prefix}:v1:{{{key}}}:{rule}:{letter}")
 }
 
 /// The six numbers of a charge. `lease` tells a slot's holders apart.
