@@ -111,12 +111,8 @@ impl Buckets {
     /// Makes the key's ban last for `time_left`, where 0 lifts it.
     pub fn copy_ban(&self, key: KeyHash, time_left: Micros, now: Moment) {
         if !time_left.is_zero() || self.bans.bucket_count() > 0 {
-            self.bans.restore(
-                key,
-                Bucket::Ban(Ban { until: now.steady + time_left, length: time_left }),
-                time_left,
-                now,
-            );
+            let ban = Ban { until: now.steady + time_left, length: time_left };
+            self.bans.restore(key, Bucket::Ban(ban), time_left, now);
         }
     }
 
@@ -125,9 +121,8 @@ impl Buckets {
     }
 
     pub fn join_queue(&self, max_waiting: usize) -> bool {
-        self.waiting
-            .fetch_update(Relaxed, Relaxed, |count| (count < max_waiting).then_some(count + 1))
-            .is_ok()
+        let one_more = |count| (count < max_waiting).then_some(count + 1);
+        self.waiting.fetch_update(Relaxed, Relaxed, one_more).is_ok()
     }
 
     pub fn leave_queue(&self) {

@@ -1,10 +1,8 @@
 //! One rule's buckets, shared by all workers.
 
 use std::cmp::Reverse;
-use std::sync::atomic::{
-    AtomicBool, AtomicU64, AtomicUsize,
-    Ordering::{Relaxed, SeqCst},
-};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
 use dashmap::DashMap;
@@ -47,6 +45,7 @@ pub struct Registry {
     stats: Option<Arc<RuleStats>>,
 }
 
+#[derive(Default)]
 struct Table {
     lock_order: u64,
     page_count: AtomicUsize,
@@ -66,14 +65,9 @@ struct Pages {
 impl Registry {
     pub fn new(retention: Retention, stats: Option<Arc<RuleStats>>) -> Self {
         static CREATED: AtomicU64 = AtomicU64::new(0);
-        let table = Table {
-            lock_order: CREATED.fetch_add(1, Relaxed),
-            page_count: AtomicUsize::new(pages_for(retention.max_buckets)),
-            len: AtomicUsize::new(0),
-            pages: OnceLock::new(),
-            journal: OnceLock::new(),
-            is_journaled: AtomicBool::new(false),
-        };
+        let lock_order = CREATED.fetch_add(1, Relaxed);
+        let page_count = pages_for(retention.max_buckets).into();
+        let table = Table { lock_order, page_count, ..Table::default() };
         Self { table: Arc::new(table), retention, stats }
     }
 
@@ -104,12 +98,8 @@ impl Registry {
             return;
         };
         let age = now.steady.since(pages.first_use);
-        let numbers: Vec<u32> = pages
-            .map
-            .iter()
-            .filter(|page| page.is_empty() || page.is_due(age))
-            .map(|page| *page.key())
-            .collect();
+        let due = pages.map.iter().filter(|page| page.is_empty() || page.is_due(age));
+        let numbers: Vec<u32> = due.map(|page| *page.key()).collect();
         for number in numbers {
             pages.map.remove_if_mut(&number, |_, page| {
                 let expired = page.sweep(age);
@@ -138,10 +128,8 @@ impl Registry {
             let page_count = self.table.page_count.load(SeqCst);
             if page_count != REPAGING {
                 let number = page_number(key, page_count);
-                let page = pages
-                    .map
-                    .get_mut(&number)
-                    .unwrap_or_else(|| pages.map.entry(number).or_default());
+                let existing = pages.map.get_mut(&number);
+                let page = existing.unwrap_or_else(|| pages.map.entry(number).or_default());
                 if self.table.page_count.load(SeqCst) == page_count {
                     break page;
                 }
@@ -236,10 +224,8 @@ impl Registry {
         if self.retention.evict && entries.len() > self.max_buckets() {
             entries.sort_by_cached_key(|entry| self.worth(entry, now).map(Reverse));
             let pinned = entries.partition_point(|entry| self.worth(entry, now).is_none());
-            let evicted = entries
-                .drain(self.max_buckets().max(pinned)..)
-                .map(|entry| self.note_change(entry.key))
-                .count();
+            let excess = entries.drain(self.max_buckets().max(pinned)..);
+            let evicted = excess.map(|entry| self.note_change(entry.key)).count();
             len.fetch_sub(evicted, Relaxed);
             self.note_evictions(evicted);
         }

@@ -66,10 +66,8 @@ pub type Replies = Vec<(Reply, Option<Receipt>)>;
 impl Redis {
     /// Returns when Redis has answered, or has been found not to.
     pub async fn start(spec: RedisSpec) -> io::Result<Arc<Self>> {
-        let hash_key = spec
-            .secret
-            .as_deref()
-            .map_or_else(HashKey::random, |secret| Ok(HashKey::from_secret(secret)))?;
+        let from_secret = spec.secret.as_deref().map(HashKey::from_secret);
+        let hash_key = from_secret.map_or_else(HashKey::random, Ok)?;
         let status = Arc::new(Status {
             stats: StoreStats::default(),
             hash_key: ArcSwap::from_pointee(hash_key),
@@ -80,20 +78,14 @@ impl Redis {
         });
         let (jobs, queue) = mpsc::unbounded_channel();
         let next_lease = AtomicU64::new(u128::from_le_bytes(HashKey::random()?.0) as u64);
-        let store = Arc::new(Self {
-            spec: spec.clone(),
-            status: status.clone(),
-            jobs,
-            leases: Mutex::default(),
-            next_lease,
-        });
+        let leases = Mutex::default();
+        let store = Arc::new(Self { spec, status, jobs, leases, next_lease });
 
-        let weak = Arc::downgrade(&store);
+        let (spec, status, weak) =
+            (store.spec.clone(), store.status.clone(), Arc::downgrade(&store));
         std::thread::Builder::new().name("redis".into()).spawn(move || {
-            match tokio::runtime::Builder::new_current_thread()
-                .enable_all()
-                .build_local(Default::default())
-            {
+            let mut builder = tokio::runtime::Builder::new_current_thread();
+            match builder.enable_all().build_local(Default::default()) {
                 Ok(runtime) => runtime.block_on(service::run(spec, status, weak, queue)),
                 Err(error) => {
                     status.stats.failed(&error);
@@ -120,16 +112,11 @@ impl Redis {
 
     pub fn last_error(&self) -> Option<String> {
         let name = &self.spec.name;
-        let differ = || {
-            self.status
-                .secrets_differ
-                .load(Relaxed)
-                .then(|| format!("the instances on the store {name} have different secrets"))
-        };
-        self.stats()
-            .last_error()
-            .map(|cause| format!("the store {name} is failing: {cause}"))
-            .or_else(differ)
+        if let Some(cause) = self.stats().last_error() {
+            return Some(format!("the store {name} is failing: {cause}"));
+        }
+        let differ = self.status.secrets_differ.load(Relaxed);
+        differ.then(|| format!("the instances on the store {name} have different secrets"))
     }
 
     /// About the time on Redis.
@@ -140,7 +127,7 @@ impl Redis {
 
     /// Keys with the same number can be decided by one call.
     pub fn slot(&self, key: &str) -> u16 {
-        if self.spec.mode == Mode::Cluster { router::slot(key) } else { 0 }
+        router::slot(&self.spec.mode, key)
     }
 
     pub fn new_lease(&self) -> u64 {

@@ -51,14 +51,11 @@ impl RedisConn {
             let name = ServerName::try_from(host.clone()).map_err(io::Error::other)?;
             Self::over(tls.connector.connect(name, stream).await?, login).await
         };
-        timeout(spec.patience(), opened).await.map_err(|_| silence())?
+        within(spec.patience(), opened).await
     }
 
-    pub async fn ask(&self, command: &Cmd, patience: Duration) -> RedisResult<Value> {
-        timeout(patience, self.connection.clone().send_packed_command(command))
-            .await
-            .map_err(|_| silence())??
-            .extract_error()
+    pub async fn ask(&self, command: &Cmd, limit: Duration) -> RedisResult<Value> {
+        within(limit, self.connection.clone().send_packed_command(command)).await?.extract_error()
     }
 
     async fn over(
@@ -108,9 +105,8 @@ impl Node {
         self.is_connecting.set(true);
         let connected = async {
             let conn = RedisConn::open(spec, &self.address, &spec.login).await?;
-            conn.ask(redis::cmd("SCRIPT").arg("LOAD").arg(script::SOURCE), spec.patience())
-                .await
-                .map(|_| conn)
+            conn.ask(redis::cmd("SCRIPT").arg("LOAD").arg(script::SOURCE), spec.patience()).await?;
+            RedisResult::Ok(conn)
         };
         match connected.await {
             Ok(conn) => {
@@ -165,16 +161,19 @@ impl Node {
     }
 
     pub fn unavailable(&self) -> RedisError {
-        io::Error::other(
-            self.last_error
-                .borrow()
-                .clone()
-                .unwrap_or_else(|| format!("{}: not connected yet", self.address)),
-        )
-        .into()
+        let not_yet = || format!("{}: not connected yet", self.address);
+        io::Error::other(self.last_error.borrow().clone().unwrap_or_else(not_yet)).into()
     }
 }
 
 pub(super) fn silence() -> RedisError {
     io::Error::new(io::ErrorKind::TimedOut, "no answer in time").into()
+}
+
+/// Runs `task`, and fails with [`silence`] if it takes longer than `limit`.
+pub(super) async fn within<T>(
+    limit: Duration,
+    task: impl Future<Output = RedisResult<T>>,
+) -> RedisResult<T> {
+    timeout(limit, task).await.map_err(|_| silence())?
 }

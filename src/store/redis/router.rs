@@ -12,7 +12,7 @@ use std::time::Duration;
 use redis::{Cmd, RedisError, RedisResult, Value};
 use tokio::time::{Instant, timeout_at};
 
-use super::node::{Node, RedisConn, silence};
+use super::node::{Node, RedisConn, silence, within};
 use super::spec::Address;
 use super::{Login, Mode, RedisSpec, Url};
 
@@ -24,19 +24,29 @@ const MAX_NODES: usize = 1024;
 pub(super) struct Router {
     pub spec: RedisSpec,
     nodes: RefCell<HashMap<Address, Rc<Node>>>,
-    /// Each range's first slot, last slot and server, in order.
-    owners: RefCell<Vec<(u16, u16, Rc<Node>)>>,
+    /// In order of hash slot.
+    owners: RefCell<Vec<Shard<Rc<Node>>>>,
     /// The sentinel or node that last said where the data is.
     discovery_node: RefCell<Option<(RedisConn, Address)>>,
     next_discovery_node: Cell<usize>,
     pub is_stale: Cell<bool>,
 }
 
-pub fn slot(key: &str) -> u16 {
-    let tag = key.split_once('{').and_then(|(_, rest)| rest.split_once('}')).map(|(tag, _)| tag);
-    crc16::State::<crc16::XMODEM>::calculate(
-        tag.filter(|tag| !tag.is_empty()).unwrap_or(key).as_bytes(),
-    ) % SLOTS
+/// A range of hash slots, and the server that has them. Outside a cluster the only one is 0.
+struct Shard<Server> {
+    first: u16,
+    last: u16,
+    server: Server,
+}
+
+/// The key's hash slot in a cluster, and otherwise 0.
+pub fn slot(mode: &Mode, key: &str) -> u16 {
+    if *mode != Mode::Cluster {
+        return 0;
+    }
+    let tag = key.split_once('{').and_then(|(_, after)| after.split_once('}')).map(|(tag, _)| tag);
+    let hashed = tag.filter(|tag| !tag.is_empty()).unwrap_or(key);
+    crc16::State::<crc16::XMODEM>::calculate(hashed.as_bytes()) % SLOTS
 }
 
 impl Router {
@@ -50,12 +60,11 @@ impl Router {
     }
 
     pub fn owner(&self, key: &str) -> RedisResult<Rc<Node>> {
-        let slot = if self.spec.mode == Mode::Cluster { slot(key) } else { 0 };
-        let owners = self.owners.borrow();
-        let owner = owners
-            .get(owners.partition_point(|(_, last, _)| *last < slot))
-            .filter(|(first, ..)| *first <= slot);
-        Ok(owner.ok_or_else(|| io::Error::other("no server is known for this key"))?.2.clone())
+        let (slot, owners) = (slot(&self.spec.mode, key), self.owners.borrow());
+        match owners.get(owners.partition_point(|shard| shard.last < slot)) {
+            Some(shard) if shard.first <= slot => Ok(shard.server.clone()),
+            _ => Err(io::Error::other("no server is known for this key").into()),
+        }
     }
 
     /// `command` is told whether the script's source has to go with it.
@@ -83,9 +92,8 @@ impl Router {
                 (code, Some(target)) => {
                     asking = code == Some("ASK");
                     self.is_stale.set(self.is_stale.get() || !asking);
-                    node = timeout_at(deadline, self.connected(target))
-                        .await
-                        .map_err(|_| silence())?;
+                    let connected = timeout_at(deadline, self.connected(target)).await;
+                    node = connected.map_err(|_| silence())?;
                 }
                 _ => {
                     self.is_stale.set(true);
@@ -98,34 +106,29 @@ impl Router {
 
     /// Learns where the data is. What was known stands if nobody can say.
     pub async fn discover(&self) -> RedisResult<()> {
-        let ranges = match &self.spec.mode {
+        let only = |server| Shard { first: 0, last: 0, server };
+        let shards = match &self.spec.mode {
             Mode::Single => {
-                self.spec.urls.iter().take(1).map(|url| (0, 0, url.address.clone())).collect()
+                self.spec.urls.iter().take(1).map(|url| only(url.address.clone())).collect()
             }
             Mode::Cluster => {
                 self.ask_around(redis::cmd("CLUSTER").arg("SLOTS"), read_slots).await?
             }
             Mode::Sentinel { master } => {
                 let read = |value| {
-                    redis::from_redis_value(value)
-                        .ok()
-                        .map(|(host, port)| vec![(0, 0, Address::Tcp(host, port))])
+                    let (host, port) = redis::from_redis_value(value).ok()?;
+                    Some(vec![only(Address::Tcp(host, port))])
                 };
-                self.ask_around(
-                    redis::cmd("SENTINEL").arg("GET-MASTER-ADDR-BY-NAME").arg(master),
-                    read,
-                )
-                .await?
+                let mut command = redis::cmd("SENTINEL");
+                self.ask_around(command.arg("GET-MASTER-ADDR-BY-NAME").arg(master), read).await?
             }
         };
-        let mut owners: Vec<_> = ranges
-            .into_iter()
-            .map(|(first, last, address)| (first, last, self.node(address)))
-            .collect();
-        owners.sort_by_key(|(first, ..)| *first);
-        self.nodes
-            .borrow_mut()
-            .retain(|_, node| owners.iter().any(|(.., owner)| Rc::ptr_eq(node, owner)));
+        let with_node =
+            |Shard { first, last, server }| Shard { first, last, server: self.node(server) };
+        let mut owners: Vec<_> = shards.into_iter().map(with_node).collect();
+        owners.sort_by_key(|shard| shard.first);
+        let is_owner = |node: &Rc<Node>| owners.iter().any(|it| Rc::ptr_eq(node, &it.server));
+        self.nodes.borrow_mut().retain(|_, node| is_owner(node));
         self.owners.replace(owners);
         self.is_stale.set(false);
         Ok(())
@@ -134,19 +137,13 @@ impl Router {
     async fn ask_around(
         &self,
         question: &Cmd,
-        read: impl Fn(Value) -> Option<Vec<(u16, u16, Address)>>,
-    ) -> RedisResult<Vec<(u16, u16, Address)>> {
+        read: impl Fn(Value) -> Option<Vec<Shard<Address>>>,
+    ) -> RedisResult<Vec<Shard<Address>>> {
         let mut candidates = self.spec.urls.clone();
         if self.spec.mode == Mode::Cluster {
             let known = self.nodes().into_iter().filter(|node| node.is_connected());
-            candidates.splice(
-                ..0,
-                known.map(|node| Url {
-                    address: node.address.clone(),
-                    is_tls: false,
-                    login: Login::default(),
-                }),
-            );
+            let url = |address| Url { address, is_tls: false, login: Login::default() };
+            candidates.splice(..0, known.map(|node| url(node.address.clone())));
         }
         let mut failure = silence();
         // One more than there are, since the first try may be on a connection that has died.
@@ -157,21 +154,15 @@ impl Router {
                     Some(discovery_node) => discovery_node,
                     None => (self.open_discovery_node(url).await?, url.address.clone()),
                 };
-                let ranges = read(conn.ask(question, self.spec.patience() / 2).await?);
-                let ranges = ranges
-                    .ok_or_else(|| io::Error::other("it knows no such master, or no slots"))?;
-                let ranges = ranges
-                    .into_iter()
-                    .map(|(first, last, at)| (first, last, beside(at, &speaker)))
-                    .collect();
+                let reply = conn.ask(question, self.spec.patience() / 2).await?;
+                let unknown = || io::Error::other("it knows no such master, or no hash slots");
+                let mut shards = read(reply).ok_or_else(unknown)?;
+                shards.iter_mut().for_each(|shard| fill_in_host(&mut shard.server, &speaker));
                 self.discovery_node.replace(Some((conn, speaker)));
-                RedisResult::Ok(ranges)
+                Ok(shards)
             };
-            match timeout_at(Instant::now() + self.spec.patience(), asked)
-                .await
-                .unwrap_or_else(|_| Err(silence()))
-            {
-                Ok(ranges) => return Ok(ranges),
+            match within(self.spec.patience(), asked).await {
+                Ok(shards) => return Ok(shards),
                 Err(error) => {
                     failure = io::Error::other(format!("{}: {error}", url.address)).into()
                 }
@@ -182,16 +173,13 @@ impl Router {
     }
 
     async fn open_discovery_node(&self, url: &Url) -> RedisResult<RedisConn> {
+        let open = async |login| RedisConn::open(&self.spec, &url.address, &login).await;
         if self.spec.mode == Mode::Cluster {
-            return RedisConn::open(&self.spec, &url.address, &self.spec.login).await;
+            return open(self.spec.login.clone()).await;
         }
         // The URL's password may be meant for the master alone.
-        match RedisConn::open(&self.spec, &url.address, &Login { database: 0, ..url.login.clone() })
-            .await
-        {
-            Err(error) if !error.is_io_error() => {
-                RedisConn::open(&self.spec, &url.address, &Login::default()).await
-            }
+        match open(Login { database: 0, ..url.login.clone() }).await {
+            Err(error) if !error.is_io_error() => open(Login::default()).await,
             opened => opened,
         }
     }
@@ -199,15 +187,14 @@ impl Router {
     fn redirection(&self, from: &Node, error: &RedisError) -> Option<Address> {
         let may_follow = self.spec.mode == Mode::Cluster && self.nodes.borrow().len() < MAX_NODES;
         let (host, port) = error.redirect_node().filter(|_| may_follow)?.0.rsplit_once(':')?;
-        Some(beside(Address::Tcp(host.into(), port.parse().ok()?), &from.address))
+        let mut target = Address::Tcp(host.into(), port.parse().ok()?);
+        fill_in_host(&mut target, &from.address);
+        Some(target)
     }
 
     fn node(&self, address: Address) -> Rc<Node> {
-        self.nodes
-            .borrow_mut()
-            .entry(address.clone())
-            .or_insert_with(|| Rc::new(Node::new(address)))
-            .clone()
+        let mut nodes = self.nodes.borrow_mut();
+        nodes.entry(address.clone()).or_insert_with(|| Rc::new(Node::new(address))).clone()
     }
 
     /// A server that is new to us is worth a wait. One that is known to be down is not.
@@ -230,26 +217,22 @@ pub(super) fn start_connecting(node: &Rc<Node>, spec: &RedisSpec) {
     }
 }
 
-/// A cluster leaves out a host that is the same as that of the node which speaks.
-fn beside(address: Address, speaker: &Address) -> Address {
-    match (address, speaker) {
-        (Address::Tcp(host, port), Address::Tcp(same, _)) if host.is_empty() => {
-            Address::Tcp(same.clone(), port)
-        }
-        (address, _) => address,
+/// A cluster node leaves out the host of an address when it is the same as its own.
+fn fill_in_host(address: &mut Address, source: &Address) {
+    if let (Address::Tcp(host, _), Address::Tcp(own, _)) = (address, source)
+        && host.is_empty()
+    {
+        host.clone_from(own);
     }
 }
 
-fn read_slots(value: Value) -> Option<Vec<(u16, u16, Address)>> {
+fn read_slots(value: Value) -> Option<Vec<Shard<Address>>> {
     let range = |range: &Value| {
         let [first, last, Value::Array(master), ..] = range.as_sequence()? else { return None };
         let number = |value| redis::from_redis_value_ref::<u16>(value).ok();
         let host: Option<String> = redis::from_redis_value_ref(master.first()?).ok()?;
-        Some((
-            number(first)?,
-            number(last)?,
-            Address::Tcp(host.unwrap_or_default(), number(master.get(1)?)?),
-        ))
+        let server = Address::Tcp(host.unwrap_or_default(), number(master.get(1)?)?);
+        Some(Shard { first: number(first)?, last: number(last)?, server })
     };
     let ranges: Vec<_> =
         value.as_sequence()?.iter().take(SLOTS.into()).map(range).collect::<Option<_>>()?;

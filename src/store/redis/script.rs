@@ -52,16 +52,10 @@ pub fn bucket_key(prefix: &str, key: KeyHash, rule: &str, limit: &Limit) -> Stri
 /// The six numbers of a charge. `lease` tells a slot's holders apart.
 pub fn charge_numbers(cost: u64, options: &RuleOptions, may_delay: bool, lease: u64) -> [u64; 6] {
     let delay = options.delay.filter(|_| may_delay).map_or(0, |delay| delay.longest.0);
-    let (first_ban, longest_ban) =
-        options.ban.map_or((0, 0), |ban| (ban.first.0, ban.max.unwrap_or_default().0));
-    [
-        cost,
-        delay,
-        first_ban,
-        longest_ban,
-        u64::from(options.dry_run) | u64::from(options.reserves) << 1,
-        lease,
-    ]
+    let first_ban = options.ban.map_or(0, |ban| ban.first.0);
+    let longest_ban = options.ban.and_then(|ban| ban.max).unwrap_or_default().0;
+    let flags = u64::from(options.dry_run) | u64::from(options.reserves) << 1;
+    [cost, delay, first_ban, longest_ban, flags, lease]
 }
 
 impl Call {
@@ -123,24 +117,21 @@ fn reply(row: Value) -> Option<Reply> {
     let numbers: [i64; 8] = redis::from_redis_value::<Vec<i64>>(row).ok()?.try_into().ok()?;
     let [deny_reason, wait, used, reset, stamp, pending_stamp, next_wait, banned_for] =
         numbers.map(|number| number.clamp(0, 1 << 53) as u64);
-    let deny_reasons = [
-        None,
-        Some(DenyReason::Exhausted),
-        Some(DenyReason::NewlyBanned),
-        Some(DenyReason::Banned),
-    ];
+    let deny_reason = match deny_reason {
+        0 => None,
+        1 => Some(DenyReason::Exhausted),
+        2 => Some(DenyReason::NewlyBanned),
+        3 => Some(DenyReason::Banned),
+        _ => return None,
+    };
     let verdict = match numbers[1] {
         ..0 => Verdict::Never,
         0 => Verdict::Admit,
         _ => Verdict::Wait(Micros(wait)),
     };
-    let result = ChargeResult {
-        verdict,
-        deny_reason: *deny_reasons.get(deny_reason as usize)?,
-        usage: Usage { used, reset: Micros(reset) },
-        stamp: Stamp(stamp),
-        pending_stamp: Stamp(pending_stamp),
-    };
+    let usage = Usage { used, reset: Micros(reset) };
+    let (stamp, pending_stamp) = (Stamp(stamp), Stamp(pending_stamp));
+    let result = ChargeResult { verdict, deny_reason, usage, stamp, pending_stamp };
     Some(Reply { result, next_wait: Micros(next_wait), banned_for: Micros(banned_for) })
 }
 

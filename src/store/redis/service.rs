@@ -95,12 +95,10 @@ impl Service {
         {
             return Err(std::io::Error::other(cause.clone()).into());
         }
-        let value = self
-            .router
-            .call(node, |with_source| call.command(with_source.then_some(script::SOURCE)), deadline)
-            .await?;
-        script::replies(value)
-            .ok_or_else(|| std::io::Error::other("the answer is not the script's").into())
+        let command = |with_source: bool| call.command(with_source.then_some(script::SOURCE));
+        let replies = script::replies(self.router.call(node, command, deadline).await?);
+        Ok(replies
+            .ok_or_else(|| std::io::Error::other("the reply is not in the script's format"))?)
     }
 
     fn note_failure(&self, cause: &RedisError) {
@@ -159,9 +157,8 @@ impl Service {
                 heard = Some(Instant::now());
                 lost = self.heartbeat().await.err();
             }
-            match lost.or_else(|| {
-                nodes.iter().find(|node| !node.is_connected()).map(|node| node.unavailable())
-            }) {
+            let disconnected = nodes.iter().find(|node| !node.is_connected());
+            match lost.or_else(|| disconnected.map(|node| node.unavailable())) {
                 Some(cause) => self.note_failure(&cause),
                 None => self.note_health(),
             }
@@ -185,24 +182,15 @@ impl Service {
         let hash_key = **status.hash_key.load();
         let offered = if spec.secret.is_some() { &[][..] } else { &hash_key.0 };
         let mut command = redis::cmd("EVAL");
-        command
-            .arg(include_str!("heartbeat.lua"))
-            .arg(2)
-            .arg(&keys)
-            .arg(hash_key.hasher().finish().to_string())
-            .arg(offered);
+        command.arg(include_str!("heartbeat.lua")).arg(2).arg(&keys);
+        command.arg(hash_key.hasher().finish().to_string()).arg(offered);
 
-        let node = self.router.owner(&keys[0])?;
-        let answered = self
-            .router
-            .call(node.clone(), |_| command.clone(), Instant::now() + spec.patience())
-            .await;
-        let answered =
-            answered.and_then(|value| Ok(redis::from_redis_value::<(i64, u64, Vec<u8>)>(value)?));
-        self.heartbeat_error.replace(
-            answered.as_ref().err().map(|error| (node.address.clone(), error.to_string())),
-        );
-        let (time, fingerprints, agreed) = answered.inspect_err(|error| {
+        let (node, deadline) = (self.router.owner(&keys[0])?, Instant::now() + spec.patience());
+        let reply = self.router.call(node.clone(), |_| command.clone(), deadline).await;
+        let reply = reply.and_then(|it| Ok(redis::from_redis_value::<(i64, u64, Vec<u8>)>(it)?));
+        self.heartbeat_error.take();
+        let (time, fingerprints, agreed) = reply.inspect_err(|error| {
+            self.heartbeat_error.replace(Some((node.address.clone(), error.to_string())));
             // Behind a name or a virtual address, a new connection finds the new master.
             if error.is_timeout() || matches!(error.code(), Some("READONLY" | "MASTERDOWN")) {
                 node.open_breaker(error);

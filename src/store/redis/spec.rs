@@ -73,12 +73,8 @@ impl Url {
     pub fn parse(text: &str) -> Option<Self> {
         // TLS is ours to set up, so that the binary has one way of doing it.
         let plain = text.strip_prefix("rediss://").map(|rest| format!("redis://{rest}"));
-        let info = plain
-            .as_deref()
-            .unwrap_or(text)
-            .into_connection_info()
-            .ok()
-            .filter(|_| !text.contains('#'))?;
+        let info = plain.as_deref().unwrap_or(text).into_connection_info();
+        let info = info.ok().filter(|_| !text.contains('#'))?;
         let address = match info.addr() {
             ConnectionAddr::Tcp(host, port) => Address::Tcp(host.clone(), *port),
             ConnectionAddr::Unix(path) => Address::Unix(path.clone()),

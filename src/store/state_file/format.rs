@@ -67,17 +67,15 @@ pub fn read_header(database: &impl ReadableDatabase) -> Result<Header, redb::Err
     }
     let Ok(meta) = read.open_table(META) else { return Ok(Header::Foreign) };
     let field = |name| {
-        ReadableTable::get(&meta, name)
-            .map(|value| value.map(|value| value.value().to_vec()).unwrap_or_default())
+        let value = ReadableTable::get(&meta, name);
+        value.map(|value| value.map_or(Vec::new(), |it| it.value().to_vec()))
     };
-    Ok(
-        match (field("version")?.try_into().map(u64::from_be_bytes), field("hash_key")?.try_into())
-        {
-            (Ok(VERSION), Ok(key)) => Header::Current(HashKey(key)),
-            (Ok(version), _) if version != VERSION => Header::Version(version),
-            _ => Header::Foreign,
-        },
-    )
+    let version = field("version")?.try_into().map(u64::from_be_bytes);
+    Ok(match (version, field("hash_key")?.try_into()) {
+        (Ok(VERSION), Ok(key)) => Header::Current(HashKey(key)),
+        (Ok(version), _) if version != VERSION => Header::Version(version),
+        _ => Header::Foreign,
+    })
 }
 
 pub fn write_header(write: &redb::WriteTransaction, key: &HashKey) -> Result<(), redb::Error> {

@@ -34,6 +34,7 @@ pub struct Kept {
     pub registry: Registry,
 }
 
+#[derive(Default)]
 struct Writer {
     path: PathBuf,
     /// `None` after a write has failed, since redb then has to be opened again.
@@ -46,13 +47,7 @@ struct Writer {
 impl StateFile {
     pub fn open(path: &Path) -> io::Result<Arc<Self>> {
         let (database, hash_key) = open::open(path)?;
-        let writer = Writer {
-            path: path.into(),
-            database: Some(database),
-            kept: Vec::new(),
-            last_purge: None,
-            closed: false,
-        };
+        let writer = Writer { path: path.into(), database: Some(database), ..Writer::default() };
         let file = Arc::new(Self { hash_key, stats: StoreStats::default(), writer: writer.into() });
         let weak = Arc::downgrade(&file);
         std::thread::Builder::new().name("state-file".into()).spawn(move || keep_writing(&weak))?;
@@ -64,13 +59,10 @@ impl StateFile {
         let mut writer = self.writer();
         self.write(&mut writer);
         writer.kept = registries;
-        let loaded =
-            writer.database.as_ref().map_or(Ok(()), |database| load_new(database, &writer.kept));
-        loaded.map_err(|error| {
-            io::Error::other(format!(
-                "cannot read the state file {}: {error}",
-                writer.path.display()
-            ))
+        let Some(database) = &writer.database else { return Ok(()) };
+        load_new(database, &writer.kept).map_err(|error| {
+            let path = writer.path.display();
+            io::Error::other(format!("cannot read the state file {path}: {error}"))
         })
     }
 
@@ -128,10 +120,8 @@ impl Writer {
             |kept: &Kept| kept.registry.take_changes().filter(|_| self.database.is_some());
         let changes: Vec<_> = self.kept.iter().map(changes).collect();
         let purge = self.last_purge.is_none_or(|time| time.elapsed() > PURGE_EVERY);
-        if !purge
-            && self.database.is_some()
-            && changes.iter().all(|keys| keys.as_ref().is_some_and(Vec::is_empty))
-        {
+        let is_unchanged = changes.iter().all(|keys| keys.as_ref().is_some_and(Vec::is_empty));
+        if is_unchanged && !purge && self.database.is_some() {
             return Ok(false);
         }
         let database =

@@ -8,52 +8,47 @@ use std::path::Path;
 use redb::backends::InMemoryBackend;
 use redb::{Builder, Database, DatabaseError, StorageBackend, WriteTransaction};
 
-use super::format;
-use super::format::{Header, VERSION};
+use super::format::{self, Header, VERSION};
 use crate::store::HashKey;
 
 const CACHE_BYTES: usize = 16 << 20;
 const START_AFRESH: &str = "restore it from a backup, or move it away to start with nothing used";
 
+/// Opens or creates the file, and returns it with the hash key that its rows were made with.
 pub fn open(path: &Path) -> io::Result<(Database, HashKey)> {
-    let failure =
-        |cause: String| io::Error::other(format!("the state file {} {cause}", path.display()));
+    let described = |cause| io::Error::other(format!("the state file {} {cause}", path.display()));
+    let key = read_hash_key(path).map_err(described)?;
+    let key = key.map_or_else(HashKey::random, Ok)?;
+    let database = reopen(path, &key).map_err(|error| format!("cannot be written: {error}"));
+    Ok((database.map_err(described)?, key))
+}
+
+/// `None` for a new file. An error completes the sentence "the state file PATH ...".
+fn read_hash_key(path: &Path) -> Result<Option<HashKey>, String> {
     // It holds the hash key, so it is nobody else's to read.
     let file = OpenOptions::new().append(true).create(true).mode(0o600).open(path);
-    let metadata = file.and_then(|file| file.metadata());
-    let metadata = metadata.map_err(|error| {
-        failure(format!("cannot be opened: {error}; check its directory and permissions"))
+    let metadata = file.and_then(|file| file.metadata()).map_err(|error| {
+        format!("cannot be opened: {error}; check its directory and permissions")
     })?;
     if !metadata.is_file() {
-        return Err(failure("is not a regular file".into()));
+        return Err("is not a regular file".into());
     }
     let header = if metadata.len() == 0 { Ok(Header::Blank) } else { inspect(path) };
-    let key = match header {
+    match header {
         Ok(Header::Blank) => {
             tracing::info!("starting a new state file at {}", path.display());
-            HashKey::random()?
+            Ok(None)
         }
-        Ok(Header::Current(key)) => key,
-        Ok(Header::Version(version)) => {
-            return Err(failure(format!(
-                "has format version {version}, which is newer than this program's {VERSION}; upgrade Tidegate"
-            )));
-        }
-        Ok(Header::Foreign) => {
-            return Err(failure("is some other program's database; name another path".into()));
-        }
+        Ok(Header::Current(key)) => Ok(Some(key)),
+        Ok(Header::Version(version)) => Err(format!(
+            "has format version {version}, which is newer than this program's {VERSION}; upgrade Tidegate"
+        )),
+        Ok(Header::Foreign) => Err("is some other program's database; name another path".into()),
         Err(redb::Error::DatabaseAlreadyOpen) => {
-            return Err(failure("is in use by another process; give each instance its own".into()));
+            Err("is in use by another process; give each instance its own".into())
         }
-        Err(error) => {
-            return Err(failure(format!(
-                "is damaged or is no state file ({error}); {START_AFRESH}"
-            )));
-        }
-    };
-    let database =
-        reopen(path, &key).map_err(|error| failure(format!("cannot be written: {error}")))?;
-    Ok((database, key))
+        Err(error) => Err(format!("is damaged or is no state file ({error}); {START_AFRESH}")),
+    }
 }
 
 /// For a file that is known to be ours.
@@ -80,9 +75,8 @@ fn inspect(path: &Path) -> Result<Header, redb::Error> {
         Ok(database) => format::read_header(&database),
         Err(DatabaseError::RepairAborted) => {
             let (bytes, copy) = (std::fs::read(path)?, InMemoryBackend::new());
-            copy.set_len(bytes.len() as u64)
-                .and_then(|()| copy.write(0, &bytes))
-                .map_err(io::Error::other)?;
+            copy.set_len(bytes.len() as u64).map_err(io::Error::other)?;
+            copy.write(0, &bytes).map_err(io::Error::other)?;
             drop(bytes);
             format::read_header(&builder.create_with_backend(copy)?)
         }
