@@ -5,9 +5,10 @@ use std::sync::{Arc, OnceLock};
 
 use http::{HeaderMap, StatusCode};
 
+use super::cost_scanner::Scanner;
 use super::delay_queue::Waiter;
+use super::rule_state::RuleState;
 use super::settlement_log::{Settlement, SettlementLog};
-use super::{RuleState, Scanner};
 use crate::limit::Limit;
 use crate::rules::{Cost, CostSource, Policy, amount};
 use crate::store::redis::Receipt;
