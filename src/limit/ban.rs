@@ -2,13 +2,15 @@
 
 use crate::time::{Micros, SteadyTime};
 
+/// How long a rule's bans last.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct BanOptions {
     pub first: Micros,
-    /// Repeats double up to this, and a ban is held against its key for this long after it ends.
+    /// Repeated bans double up to this. A ban is a repeat if it starts this soon after the last.
     pub max: Option<Micros>,
 }
 
+/// One key's latest ban.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Ban {
     pub until: SteadyTime,
@@ -16,6 +18,7 @@ pub struct Ban {
 }
 
 impl Ban {
+    /// Zero once the ban has ended.
     pub fn left(&self, now: SteadyTime) -> Micros {
         self.until.since(now)
     }
@@ -32,8 +35,8 @@ impl BanOptions {
         Ban { until: now + length, length }
     }
 
-    /// How long after `now` the ban still matters.
-    pub fn memory(&self, ban: Ban, now: SteadyTime) -> Micros {
+    /// How long after `now` the ban must be stored, to recognise a repeat.
+    pub fn retention(&self, ban: Ban, now: SteadyTime) -> Micros {
         (ban.until + self.max.unwrap_or_default()).since(now)
     }
 }

@@ -9,6 +9,7 @@ use crate::time::{Micros, SECOND, Wall, WallTime};
 
 const HOUR: Micros = Micros::from_secs(3600);
 
+/// How often a quota resets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Period {
     Hour,
@@ -18,6 +19,7 @@ pub enum Period {
     Month,
 }
 
+/// A quota's periods.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Calendar {
     pub period: Period,

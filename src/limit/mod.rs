@@ -55,7 +55,7 @@ pub enum Verdict {
     Admit,
     /// It will fit after this long. For concurrency the time is only a hint.
     Wait(Micros),
-    /// It is more than the bucket can hold.
+    /// It is more than the bucket can ever admit.
     Never,
 }
 
@@ -73,6 +73,7 @@ pub struct Usage {
 }
 
 impl Bucket {
+    /// The ban in this bucket, or else one that ended long ago.
     pub fn ban(&self) -> Ban {
         if let Self::Ban(ban) = self { *ban } else { Ban::default() }
     }
@@ -86,6 +87,7 @@ impl Verdict {
 }
 
 impl Limit {
+    /// The algorithm's name in the configuration and in metrics.
     pub fn algorithm(&self) -> &'static str {
         match self {
             Self::TokenBucket { .. } => "token_bucket",
@@ -107,7 +109,7 @@ impl Limit {
         }
     }
 
-    /// The count that answers announce, and the time it applies to.
+    /// The count that responses announce, and the time it applies to.
     pub fn announced(&self, now: Moment) -> (u64, Option<Micros>) {
         match self {
             Self::TokenBucket { rate, .. } => (rate.count(), Some(rate.period())),
@@ -122,6 +124,7 @@ impl Limit {
         }
     }
 
+    /// Whether `cost` fits in `bucket` at `now`. Changes nothing.
     #[inline(always)]
     pub fn verdict(&self, bucket: &Bucket, cost: u64, now: Moment) -> Verdict {
         let Some(room) = self.capacity().checked_sub(cost) else {
@@ -144,7 +147,7 @@ impl Limit {
                 it.used(it.opened() + *window, steady)
             }
             (Self::Quota { calendar, .. }, Bucket::Quota(it)) => it.used(calendar.end_of(it), wall),
-            (_, Bucket::Slots(held)) => *held,
+            (_, Bucket::Slots(in_use)) => *in_use,
             _ => 0,
         };
         Usage { used, reset: self.time_until_used_is(0, bucket, now) }
@@ -166,8 +169,8 @@ impl Limit {
             (Self::Quota { calendar, .. }, Bucket::Quota(it)) => {
                 it.take(calendar.end_of(it), cost, now.wall, delay)
             }
-            (Self::Concurrency { .. }, Bucket::Slots(held)) => {
-                *held = add(*held, cost);
+            (Self::Concurrency { .. }, Bucket::Slots(in_use)) => {
+                *in_use = add(*in_use, cost);
                 Stamp(now.steady.0)
             }
             _ => {
@@ -177,7 +180,7 @@ impl Limit {
         }
     }
 
-    /// [`Limit::take`] and then [`Limit::usage`], which for a token bucket are one sum.
+    /// [`Limit::take`] and then [`Limit::usage`], which a token bucket computes in one step.
     #[inline(always)]
     pub fn admit(
         &self,
@@ -203,7 +206,7 @@ impl Limit {
             (_, Bucket::Log(log)) => log.refund(amount, stamp),
             (_, Bucket::Window(window)) => window.refund(amount, stamp),
             (_, Bucket::Quota(window)) => window.refund(amount, stamp),
-            (_, Bucket::Slots(held)) => *held = held.saturating_sub(amount),
+            (_, Bucket::Slots(in_use)) => *in_use = in_use.saturating_sub(amount),
             _ => {}
         }
     }
@@ -230,7 +233,7 @@ impl Limit {
             (Self::Quota { calendar, .. }, Bucket::Quota(it)) => {
                 it.wait(calendar.end_of(it), most, wall)
             }
-            (_, Bucket::Slots(held)) if *held > most => SECOND,
+            (_, Bucket::Slots(in_use)) if *in_use > most => SECOND,
             _ => Micros::ZERO,
         }
     }

@@ -1,4 +1,4 @@
-//! A log of recent charges, so that no span of the window's length holds more than the limit.
+//! A log of recent charges, so that no span of the window's length has more than the limit.
 
 use std::collections::VecDeque;
 
@@ -12,6 +12,7 @@ const SLICES: u64 = 64;
 /// Debt and changes of tier could add entries beyond both of the above. They merge instead.
 const MAX_ENTRIES: usize = 192;
 
+/// One key's charges within the window, oldest first.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct SlidingLog {
     entries: VecDeque<Entry>,

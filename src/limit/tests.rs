@@ -115,19 +115,19 @@ proptest! {
     #[test]
     fn concurrency_matches_a_count_of_holders(limit in 1..6u64, events in prop::collection::vec(0..4u64, 1..80)) {
         let (rule, now) = (Limit::Concurrency { limit }, moment(HOUR));
-        let (mut bucket, mut held) = (Bucket::Unused, Vec::new());
+        let (mut bucket, mut in_use) = (Bucket::Unused, Vec::new());
         for cost in events {
             if cost == 0 {
-                rule.refund(&mut bucket, held.pop().unwrap_or(0), Stamp::default(), now);
+                rule.refund(&mut bucket, in_use.pop().unwrap_or(0), Stamp::default(), now);
             } else {
-                let fits = held.iter().sum::<u64>() + cost <= limit;
+                let fits = in_use.iter().sum::<u64>() + cost <= limit;
                 prop_assert_eq!(rule.verdict(&bucket, cost, now) == Verdict::Admit, fits);
                 if fits {
                     rule.take(&mut bucket, cost, now, Micros::ZERO);
-                    held.push(cost);
+                    in_use.push(cost);
                 }
             }
-            prop_assert_eq!(rule.usage(&bucket, now).used, held.iter().sum::<u64>());
+            prop_assert_eq!(rule.usage(&bucket, now).used, in_use.iter().sum::<u64>());
         }
     }
 

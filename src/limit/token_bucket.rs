@@ -24,10 +24,12 @@ impl Rate {
         Some(Self { count, period, tokens, micros: period.0 / divisor })
     }
 
+    /// The tokens per period, as configured.
     pub fn count(&self) -> u64 {
         self.count
     }
 
+    /// The period, as configured.
     pub fn period(&self) -> Micros {
         self.period
     }
@@ -60,7 +62,7 @@ impl Rate {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(C, packed(4))]
 pub struct TokenBucket {
-    /// Ticks of refill earned before `since`: less than one microsecond's worth.
+    /// Ticks of refill earned before `since`: fewer than one microsecond brings.
     carried: u32,
     used: u64,
     since: SteadyTime,
@@ -102,8 +104,9 @@ impl TokenBucket {
         now + self.wait(rate, 0, now)
     }
 
-    /// `full_at` is what `take` returned. Tokens that may have come back by themselves since then
-    /// are not given a second time, or slow requests could save up more than the bucket holds.
+    /// Gives back up to `amount` tokens. `full_at` is what `take` returned. Tokens that may have
+    /// refilled since then are not given again, or slow requests could save up more than the
+    /// capacity.
     pub(super) fn refund(
         &mut self,
         rate: &Rate,
@@ -146,6 +149,7 @@ impl TokenBucket {
     }
 }
 
+/// Euclid's algorithm.
 pub fn greatest_common_divisor(mut a: u64, mut b: u64) -> u64 {
     while b != 0 {
         (a, b) = (b, a % b);
@@ -172,14 +176,14 @@ mod tests {
     }
 
     impl Model {
-        fn pass(&mut self, time: Micros) {
+        fn advance(&mut self, time: Micros) {
             self.level =
                 (self.level + self.count * time.0 as u128).min(self.capacity * self.period);
         }
 
         fn admits_after(&self, time: Micros, cost: u64) -> bool {
             let mut later = self.clone();
-            later.pass(time);
+            later.advance(time);
             later.level >= cost as u128 * self.period
         }
     }
@@ -206,7 +210,7 @@ mod tests {
                 // Fractions of a token's time land on and around the boundaries.
                 let step = Micros(period * times / (count * over));
                 time = time + step;
-                model.pass(step);
+                model.advance(step);
                 let now = Moment::at(time);
                 match limit.verdict(&bucket, cost, now) {
                     Verdict::Admit => {

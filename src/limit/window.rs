@@ -3,6 +3,7 @@
 use super::{Stamp, add};
 use crate::time::{Micros, Time};
 
+/// What one key has used in its current window.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(C, packed(4))]
 pub struct Window<Clock: Copy> {
@@ -13,14 +14,17 @@ pub struct Window<Clock: Copy> {
 }
 
 impl<Clock: Copy + Ord> Window<Clock> {
+    /// A window with `used` charged already.
     pub fn new(used: u64, opened: Time<Clock>) -> Self {
         Self { used, opened, queued: false }
     }
 
+    /// When the window's first charge was made.
     pub fn opened(&self) -> Time<Clock> {
         self.opened
     }
 
+    /// What was charged, whether or not the window has ended.
     pub fn count(&self) -> u64 {
         self.used
     }

@@ -1,4 +1,4 @@
-//! What an operator does to one key by hand: look it up, reset it, ban it, or let it back in.
+//! What an operator can do to one key: look it up, reset it, ban it or unban it.
 
 use std::net::IpAddr;
 
@@ -25,16 +25,17 @@ pub enum NamedKey {
     },
 }
 
+/// What to do to a key.
 #[derive(Clone, Copy)]
 pub enum KeyAction {
     Lookup,
-    /// Forgets what was used, and any ban. Slots stay with the requests that hold them.
+    /// Clears what was used, and any ban. Concurrency slots stay with their requests.
     Reset,
     Ban(Micros),
     Unban,
 }
 
-/// Where a key stands after an intervention.
+/// A key's state after a [`KeyAction`].
 pub struct KeyReport {
     pub key: KeyHash,
     pub plan: u32,
@@ -42,13 +43,14 @@ pub struct KeyReport {
     pub banned_for: Micros,
 }
 
+/// Why a [`KeyAction`] was not done, or not everywhere.
 #[derive(Debug, thiserror::Error)]
 pub enum KeyActionError {
     #[error("{0}")]
     BadKey(String),
     #[error("the rule's store is failing, so it is not known whether this was done")]
     StoreDown,
-    #[error("the rule's store is failing, so this holds only on this instance, until it is back")]
+    #[error("the rule's store is failing, so this applies only on this instance, until it is back")]
     DoneHereOnly,
     #[error("this key is unlimited, so the rule never sees its requests and cannot ban it")]
     Unlimited,
@@ -63,7 +65,7 @@ struct ResolvedKey<'c> {
 }
 
 impl Limiter {
-    /// `tier` is for where the key alone does not say.
+    /// Applies an action to a key. `tier` picks the limit where the key alone does not.
     pub async fn intervene(
         &self,
         state: &RuleState,
@@ -98,7 +100,7 @@ impl Limiter {
         };
         let changes = !matches!(key_action, KeyAction::Lookup);
         if changes {
-            state.forget_refusals();
+            state.invalidate_refusal_cache();
         }
         if let Some(store) = state.store.as_ref().filter(|_| reply.is_none()) {
             if !changes || store.spec.on_failure != OnFailure::Local {
@@ -113,7 +115,7 @@ impl Limiter {
         Ok(KeyReport { key, plan, result, banned_for })
     }
 
-    /// The key's hash, its override, and the tier of the caller that it names.
+    /// Hashes a key's values as a request's would be.
     fn resolve<'c>(
         &self,
         state: &RuleState,
@@ -203,6 +205,7 @@ impl RuleState {
         (ChargeResult { verdict, usage, ..ChargeResult::default() }, banned_for)
     }
 
+    /// `None` if Redis failed. The store logs the cause.
     async fn intervene_in_redis(
         &self,
         store: &std::sync::Arc<Redis>,
@@ -211,9 +214,9 @@ impl RuleState {
         key_action: KeyAction,
     ) -> Option<Reply> {
         let bucket = script::bucket_key(&store.spec.prefix, key, &self.rule().name, limit);
-        let run = async |operation, given| {
-            let deadline = Instant::now() + store.spec.patience();
-            let call = Call::new(operation).with(bucket.clone(), limit, given, store.time());
+        let run = async |operation, args| {
+            let deadline = Instant::now() + store.spec.background_timeout();
+            let call = Call::new(operation).with(bucket.clone(), limit, args, store.time());
             timeout_at(deadline, store.send(call, Vec::new(), deadline)).await.ok()?.ok()
         };
         match key_action {

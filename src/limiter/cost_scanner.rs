@@ -1,12 +1,13 @@
 //! Finds one number in JSON, or in the events of an SSE stream, as the bytes go by.
 //!
-//! It keeps none of the text, so its memory is the same for any answer.
+//! It keeps none of the text, so its memory is the same for any response.
 
 use crate::rules::amount;
 
 /// A longer name or number cannot be the one that is looked for, even with every byte escaped.
 const MAX_TOKEN: usize = 256 * r"\u0000".len();
 
+/// Reads a response's cost from its body.
 #[derive(Default)]
 pub struct Scanner {
     framing: Framing,
@@ -58,12 +59,14 @@ enum State {
 }
 
 impl Scanner {
+    /// Scans the next piece of the body. `path` must be the same in every call.
     pub fn feed(&mut self, path: &[String], bytes: &[u8]) {
         for byte in bytes.iter().copied() {
             self.framing = self.next(path, self.framing, byte);
         }
     }
 
+    /// The last number seen at the path.
     pub fn found(&self) -> Option<u64> {
         self.json.found
     }
@@ -211,8 +214,8 @@ mod tests {
     }
 
     #[test]
-    fn the_last_figure_at_the_path_is_found() {
-        for (text, figure) in [
+    fn the_last_number_at_the_path_is_found() {
+        for (text, cost) in [
             (r#"{"text":"\"a\":{\"b\":1}","x":{"a":{"b":2}},"a":{"b":3.5}}"#, Some(4)),
             (
                 "\u{feff}: hi\r\n\r\ndata: {\"a\":null}\r\n\r\ndata: {\"a\":\r\ndata:{\"b\":7}}\r\n\r\ndata: [DONE]\n\n",
@@ -224,7 +227,7 @@ mod tests {
             (r#"{"a":{"b":-1}}"#, None),
             (r#"{"a":{"b":12"#, None),
         ] {
-            assert_eq!(scan("a.b", text, 1), figure, "{text}");
+            assert_eq!(scan("a.b", text, 1), cost, "{text}");
         }
     }
 
@@ -235,7 +238,7 @@ mod tests {
     }
 
     #[test]
-    fn the_start_of_an_overlong_value_is_no_figure() {
+    fn the_start_of_an_overlong_value_is_no_number() {
         let zeros = "0".repeat(MAX_TOKEN);
         assert_eq!(scan("a", &format!(r#"{{"a":"1{zeros} apples"}}"#), 1), None);
     }

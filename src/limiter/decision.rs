@@ -1,4 +1,4 @@
-//! What every rule that applies said of one request.
+//! The results of all the rules that apply to one request, and how they are counted and logged.
 
 use std::sync::Arc;
 
@@ -13,12 +13,13 @@ use crate::store::{Charge, DenyReason, memory};
 use crate::telemetry::Outcome;
 use crate::time::{Micros, Moment};
 
+/// Whether a request is admitted, with one charge for each rule that applied.
 pub struct Decision<'l> {
     pub(super) limiter: &'l Limiter,
     pub charges: SmallVec<[Charge<'l>; 3]>,
     pub(super) now: Moment,
     pub admitted: bool,
-    /// What an admitted request holds, if anything.
+    /// Present if an admitted request has a delay to wait out or charges to settle.
     pub permit: Option<Box<Permit>>,
 }
 
@@ -32,21 +33,24 @@ impl<'l> Decision<'l> {
         if self.admitted && self.charges.iter().any(outlasts) {
             let mut permit = Permit::default();
             for charge in self.charges.iter().filter(|charge| charge.result.deny_reason.is_none()) {
-                permit.hold(self.state(charge), charge, None, self.now);
+                permit.add(self.state(charge), charge, None, self.now);
             }
             self.permit = permit.admitted(self.delay(), self.now);
         }
     }
 
+    /// The longest delay that any rule imposes.
     pub(super) fn delay(&self) -> Option<Micros> {
         let waiting = self.charges.iter().filter(|charge| charge.waits());
         waiting.map(|charge| charge.result.verdict.wait()).max()
     }
 
+    /// The state of the rule that made `charge`.
     pub(super) fn state(&self, charge: &Charge) -> &'l Arc<RuleState> {
         &self.limiter.states[charge.rule as usize]
     }
 
+    /// The rule that made `charge`.
     pub fn rule(&self, charge: &Charge) -> &Rule {
         &self.limiter.tree.rules[charge.rule as usize]
     }
@@ -57,7 +61,7 @@ impl<'l> Decision<'l> {
         refusing.rev().max_by_key(|charge| self.wait(charge).unwrap_or(Micros::MAX))
     }
 
-    /// `None` if waiting will not help.
+    /// How long until the charge would be admitted. `None` if waiting will not help.
     pub(super) fn wait(&self, charge: &Charge) -> Option<Micros> {
         let policy = &self.rule(charge).policy;
         match (charge.result.deny_reason, charge.result.verdict) {
@@ -67,11 +71,12 @@ impl<'l> Decision<'l> {
         }
     }
 
+    /// The wait in whole seconds, and at least one.
     pub(super) fn retry_after(&self, charge: &Charge) -> Option<u64> {
         self.wait(charge).map(|wait| wait.whole_seconds().max(1))
     }
 
-    /// `None` for a rule that would have admitted a request which another refused.
+    /// The charge's label in metrics and logs. `None` if only another rule refused the request.
     pub(super) fn outcome(&self, charge: &Charge) -> Option<Outcome> {
         Some(match charge.result.deny_reason {
             None if !self.admitted => return None,

@@ -10,15 +10,16 @@ use crate::store::KeyHash;
 use crate::telemetry::Outcome;
 use crate::time::{Micros, SteadyTime};
 
+/// An owned summary of a [`Decision`].
 pub struct DecisionLog {
     pub charges: Vec<LoggedCharge>,
-    /// How long the request was to be held.
+    /// How long the request was to be delayed.
     pub delay: Option<Micros>,
     refused_by: Option<usize>,
     settlement_log: Option<Arc<SettlementLog>>,
 }
 
-/// What one rule made of the request.
+/// One rule's entry in the access log.
 pub struct LoggedCharge {
     pub rule: String,
     pub key: KeyHash,
@@ -32,7 +33,7 @@ pub struct LoggedCharge {
 }
 
 impl DecisionLog {
-    /// The charge that gave the answer, if the request was refused.
+    /// The charge whose rule supplied the response, if the request was refused.
     pub fn refusal(&self) -> Option<&LoggedCharge> {
         self.charges.get(self.refused_by?)
     }
@@ -51,6 +52,7 @@ impl DecisionLog {
 }
 
 impl LoggedCharge {
+    /// The entry as JSON. Times count from `arrival`.
     pub fn to_json(&self, arrival: SteadyTime) -> Value {
         let mut entry = json!({
             "name": self.rule,
@@ -73,6 +75,7 @@ impl LoggedCharge {
 }
 
 impl Decision<'_> {
+    /// Copies out what the access log needs.
     pub fn decision_log(&self) -> DecisionLog {
         let charges = self.charges.iter().map(|charge| LoggedCharge {
             rule: self.rule(charge).name.clone(),

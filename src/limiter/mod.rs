@@ -1,4 +1,12 @@
-//! Joins a tree's rules to their buckets.
+//! The live state of the rules, and the decisions made with it.
+//!
+//! `rules` and `routing` are immutable: they say which rules apply to a request and what it costs.
+//! The [`Limiter`] binds each rule to its buckets, in memory or in Redis, and charges a request to
+//! every rule that applies or to none.
+//!
+//! [`Limiter::decide`] returns a [`Decision`], from which come the rate-limit headers, the refusal
+//! and the log entry. If something is left to do after admission (a delay, a concurrency slot to
+//! free, a cost to correct), the decision carries a [`Permit`], which settles it.
 
 mod admin;
 mod cost_scanner;
@@ -21,7 +29,7 @@ use smallvec::SmallVec;
 use crate::request::{BadRequest, RequestInfo};
 use crate::routing::{Claim, Route, Tree};
 use crate::rules::{Policy, Rule};
-use crate::store::state_file::{Kept, Kind};
+use crate::store::state_file::{Kind, SavedRegistry};
 use crate::store::{Charge, ChargeResult, HashKey};
 use crate::telemetry::Exposition;
 use crate::time::{Moment, clock};
@@ -34,9 +42,10 @@ pub use redis::PendingDecision;
 pub use response::RateLimitHeaders;
 pub use rule_state::{RuleState, Stores};
 
+/// The rules of one configuration, each bound to its live state.
 pub struct Limiter {
     pub tree: Arc<Tree>,
-    /// One for each rule of the tree. Rules with one name have the same.
+    /// One for each rule of the tree. Rules with the same name share one.
     pub(super) states: Vec<Arc<RuleState>>,
     hash_key: HashKey,
 }
@@ -49,6 +58,7 @@ pub enum Decided<'l> {
 }
 
 impl Limiter {
+    /// A limiter with empty buckets. `hash_key` is for the rules that are in memory.
     pub fn new(tree: Arc<Tree>, hash_key: HashKey, stores: &Stores) -> Self {
         Self::bind(tree, hash_key, stores, &HashMap::new())
     }
@@ -75,7 +85,7 @@ impl Limiter {
         Self { tree, states, hash_key }
     }
 
-    /// Each name once.
+    /// Every rule with its state. Of rules that share a name, only the first is listed.
     pub fn rules(&self) -> impl Iterator<Item = (&Rule, &RuleState)> {
         let firsts = self.states.iter().enumerate().filter(|(index, state)| state.index == *index);
         firsts.map(|(_, state)| (state.rule(), &**state))
@@ -121,11 +131,13 @@ impl Limiter {
         Ok(Decided::Ready(decision))
     }
 
+    /// The secret that a rule's keys are hashed with. Each Redis store has its own.
     #[inline]
     pub fn hash_key(&self, state: &RuleState) -> HashKey {
         state.store.as_ref().map_or(self.hash_key, |store| store.hash_key())
     }
 
+    /// Binds a claim to its rule's buckets and limit. `None` if its plan is unlimited.
     #[inline(always)]
     pub(super) fn charge(&self, index: usize, claim: Claim) -> Option<Charge<'_>> {
         let Claim { key, plan, cost, .. } = claim;
@@ -144,16 +156,18 @@ impl Limiter {
         })
     }
 
-    pub fn sweep(&self, now: Moment, rest: &mut impl FnMut()) {
-        self.rules().for_each(|(_, state)| state.buckets.sweep(now, rest));
+    /// Drops expired buckets, calling `pause` between pages so that requests can get in.
+    pub fn sweep(&self, now: Moment, pause: &mut impl FnMut()) {
+        self.rules().for_each(|(_, state)| state.buckets.sweep(now, pause));
     }
 
-    /// What a state file keeps.
-    pub fn lasting_registries(&self) -> Vec<Kept> {
+    /// The registries that a state file saves: quotas and bans that are not in Redis.
+    pub fn lasting_registries(&self) -> Vec<SavedRegistry> {
         let mut saved = Vec::new();
         for (rule, state) in self.rules().filter(|(_, state)| state.store.is_none()) {
-            let mut save =
-                |kind, registry| saved.push(Kept { kind, rule: rule.name.clone(), registry });
+            let mut save = |kind, registry| {
+                saved.push(SavedRegistry { kind, rule: rule.name.clone(), registry })
+            };
             if rule.policy.is_quota() {
                 save(Kind::Quota, state.buckets.registry.clone());
             }
@@ -164,6 +178,7 @@ impl Limiter {
         saved
     }
 
+    /// Adds every rule's metrics to a scrape.
     pub fn expose(&self, out: &mut Exposition) {
         let now = clock::now();
         self.rules().for_each(|(_, state)| state.expose(out, now));

@@ -1,4 +1,6 @@
-//! The keys that a rule has refused most, lately, in a fixed amount of memory.
+//! The keys that a rule has refused most in the last few minutes.
+//!
+//! It uses the Misra-Gries algorithm, so its memory is fixed however many keys there are.
 
 use std::cmp::Reverse;
 use std::collections::HashMap;
@@ -8,12 +10,13 @@ use crate::store::KeyHash;
 use crate::telemetry::Striped;
 use crate::time::{Micros, SteadyTime};
 
-/// A key with more than this fraction of a worker's refusals is sure to be kept.
-const KEPT: usize = 32;
+/// A key with more than one in this many of a worker's refusals is sure to be tracked.
+const MAX_TRACKED: usize = 32;
 const SHOWN: usize = 10;
 /// The list covers this span and the one before it.
 const SPAN: Micros = Micros::from_secs(300);
 
+/// One rule's list. Each worker counts separately.
 #[derive(Default)]
 pub struct MostRefused(Striped<Mutex<Spans>>);
 
@@ -24,18 +27,20 @@ struct Spans {
     last: Vec<Tally>,
 }
 
+/// One key's refusals.
 #[derive(Clone)]
 pub struct Tally {
     pub key: KeyHash,
     pub plan: u32,
     pub revealed: Option<String>,
-    /// Never more than the truth.
+    /// A lower bound.
     pub count: u64,
     /// Falls by one whenever a key finds the list full, and at zero gives up its place.
     weight: u64,
 }
 
 impl MostRefused {
+    /// Counts a refusal. `reveal` is called only when the key enters the list.
     pub(super) fn note(
         &self,
         key: KeyHash,
@@ -48,17 +53,18 @@ impl MostRefused {
             (tally.count, tally.weight, tally.plan) = (tally.count + 1, tally.weight + 1, plan);
             return;
         }
-        if tallies.len() == KEPT {
+        if tallies.len() == MAX_TRACKED {
             tallies.retain_mut(|tally| {
                 tally.weight -= 1;
                 tally.weight > 0
             });
         }
-        if tallies.len() < KEPT {
+        if tallies.len() < MAX_TRACKED {
             tallies.push(Tally { key, plan, revealed: reveal(), count: 1, weight: 1 });
         }
     }
 
+    /// The most refused keys of all workers, highest count first.
     pub fn top(&self, now: SteadyTime) -> Vec<Tally> {
         let mut merged = HashMap::<KeyHash, Tally>::new();
         for spans in self.0.all().map(|spans| current(spans, now)) {

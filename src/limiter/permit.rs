@@ -1,4 +1,8 @@
-//! What an admitted request holds. Dropping it frees slots and settles costs, however it ended.
+//! The charges of an admitted request that are not final yet.
+//!
+//! A request may have to wait out a delay, give back a concurrency slot, or have a reserved cost
+//! corrected from its response. The [`Permit`] follows the request through those steps. Dropping it
+//! settles whatever is left, so nothing leaks however the request ends.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
@@ -15,37 +19,41 @@ use crate::store::redis::Receipt;
 use crate::store::{Charge, Debit, KeyHash};
 use crate::time::{Micros, Moment, clock};
 
+/// An admitted request's unsettled charges.
 #[derive(Default)]
 pub struct Permit {
-    holds: Vec<OpenCharge>,
+    charges: Vec<OpenCharge>,
     delay: Option<Micros>,
-    /// Until the request has been sent on, its end costs it nothing.
+    /// A request that ends before it is forwarded is refunded in full.
     has_proceeded: bool,
     has_response: bool,
     /// Only if there is an access log.
     settlement_log: OnceLock<Arc<SettlementLog>>,
 }
 
+/// A charge that was taken and is not settled yet.
 struct OpenCharge {
     state: Arc<RuleState>,
     plan: u32,
     key: KeyHash,
     debit: Debit,
-    /// While it waits.
-    turn: Option<Arc<Waiter>>,
+    /// Its place in the delay queue, while the request waits.
+    waiter: Option<Arc<Waiter>>,
     scanner: Scanner,
     /// For a charge in Redis.
     receipt: Option<Receipt>,
 }
 
 impl Policy {
+    /// Whether a charge under this rule stays open until the response.
     pub fn outlasts_admission(&self) -> bool {
         self.options.reserves || self.holds_slots()
     }
 }
 
 impl Permit {
-    pub(super) fn hold(
+    /// Takes responsibility for a charge that a store has admitted.
+    pub(super) fn add(
         &mut self,
         state: &Arc<RuleState>,
         charge: &Charge,
@@ -56,24 +64,24 @@ impl Permit {
             state.stats.slots_held.fetch_add(charge.cost, Relaxed);
         }
         let proceeds_at = || now.steady + charge.result.verdict.wait();
-        self.holds.push(OpenCharge {
+        self.charges.push(OpenCharge {
             state: state.clone(),
             plan: charge.plan,
             key: charge.key,
             debit: Debit::new(charge.cost, &charge.result),
-            turn: charge.waits().then(|| state.queue.join(charge.key, proceeds_at())),
+            waiter: charge.waits().then(|| state.queue.join(charge.key, proceeds_at())),
             scanner: Scanner::default(),
             receipt,
         });
     }
 
-    /// `None` if nothing is left to hold.
+    /// Completes the permit once every rule has admitted. `None` if nothing is left to settle.
     pub(super) fn admitted(mut self, delay: Option<Micros>, now: Moment) -> Option<Box<Self>> {
         self.delay = delay;
         if delay.is_none() {
             self.proceed(now);
         }
-        (!self.holds.is_empty()).then(|| Box::new(self))
+        (!self.charges.is_empty()).then(|| Box::new(self))
     }
 
     /// How long the request is to wait before it [proceeds](Self::proceed).
@@ -83,44 +91,48 @@ impl Permit {
 
     /// Ends after the delay, or sooner if requests ahead of this one leave.
     pub async fn wait_turn(&self) {
-        for turn in self.holds.iter().filter_map(|hold| hold.turn.as_ref()) {
-            turn.wait().await;
+        for waiter in self.charges.iter().filter_map(|charge| charge.waiter.as_ref()) {
+            waiter.wait().await;
         }
     }
 
+    /// Ends the delay, because the request is being forwarded. Fixed costs become final.
     pub fn proceed(&mut self, now: Moment) {
         (self.delay, self.has_proceeded) = (None, true);
-        self.holds.iter_mut().for_each(|hold| hold.leave_queue(0));
-        self.settle_where(now, |hold| {
-            (!hold.policy().outlasts_admission()).then_some(hold.debit.cost)
+        self.charges.iter_mut().for_each(|charge| charge.leave_queue(0));
+        self.settle_where(now, |charge| {
+            (!charge.policy().outlasts_admission()).then_some(charge.debit.cost)
         });
     }
 
-    /// Moves out what is settled by a figure in the answer, so that it can outlast the client.
+    /// Splits off the charges whose cost the response reports, so that they can outlive the client.
     pub fn take_metered(&mut self) -> Option<Box<Self>> {
         let is_metered =
-            |hold: &mut OpenCharge| matches!(hold.policy().cost, Cost::Response { .. });
-        let holds: Vec<_> = self.holds.extract_if(.., is_metered).collect();
-        if holds.is_empty() {
+            |charge: &mut OpenCharge| matches!(charge.policy().cost, Cost::Response { .. });
+        let charges: Vec<_> = self.charges.extract_if(.., is_metered).collect();
+        if charges.is_empty() {
             return None;
         }
         let mut metered = Box::<Self>::default();
-        (metered.holds, metered.has_proceeded) = (holds, true);
+        (metered.charges, metered.has_proceeded) = (charges, true);
         metered.settlement_log = self.settlement_log.clone();
         Some(metered)
     }
 
+    /// Whether some cost has to be read from the response's body.
     pub fn reads_body(&self) -> bool {
-        self.holds.iter().any(|hold| json_path(hold.policy()).is_some())
+        self.charges.iter().any(|charge| json_path(charge.policy()).is_some())
     }
 
+    /// Settles the charges whose cost follows from the response's status and headers.
     pub fn see_head(&mut self, status: StatusCode, headers: &HeaderMap, now: Moment) {
         self.has_response = true;
-        self.settle_where(now, |hold| hold.cost_from_head(status, headers));
+        self.settle_where(now, |charge| charge.cost_from_head(status, headers));
     }
 
+    /// Scans a piece of the response's body for costs.
     pub fn see_data(&mut self, bytes: &[u8]) {
-        for OpenCharge { state, scanner, .. } in &mut self.holds {
+        for OpenCharge { state, scanner, .. } in &mut self.charges {
             if let Some(path) = json_path(&state.rule().policy) {
                 scanner.feed(path, bytes);
             }
@@ -130,31 +142,33 @@ impl Permit {
     /// Settles all that is left.
     pub fn end(&mut self, now: Moment) {
         let never_sent = !self.has_proceeded;
-        self.settle_where(now, |hold| match never_sent || hold.policy().holds_slots() {
+        self.settle_where(now, |charge| match never_sent || charge.policy().holds_slots() {
             true => Some(0),
-            false => Some(hold.scanner.found().unwrap_or(hold.debit.cost)),
+            false => Some(charge.scanner.found().unwrap_or(charge.debit.cost)),
         });
     }
 
-    /// Settles one rule's charge to a figure from a log. `rule` is the first of its name.
+    /// Settles one rule's charge to a cost from a log. `rule` is the first of its name.
     pub fn settle_rule(&mut self, rule: usize, owed: u64, now: Moment) {
-        self.settle_where(now, |hold| (hold.state.rule().first_of_name == rule).then_some(owed));
+        self.settle_where(now, |charge| {
+            (charge.state.rule().first_of_name == rule).then_some(owed)
+        });
     }
 
-    /// Where settlements are noted from now on.
+    /// The log in which settlements are recorded from now on.
     pub(super) fn settlement_log(&self) -> Arc<SettlementLog> {
         self.settlement_log.get_or_init(Arc::default).clone()
     }
 
-    /// `owed` gives a hold's final cost, if that is known.
+    /// Settles and removes each charge for which `owed` knows the final cost.
     fn settle_where(&mut self, now: Moment, owed: impl Fn(&OpenCharge) -> Option<u64>) {
-        self.holds.retain_mut(|hold| {
-            let Some(owed) = owed(hold) else { return true };
-            hold.settle(owed, now);
+        self.charges.retain_mut(|charge| {
+            let Some(owed) = owed(charge) else { return true };
+            charge.settle(owed, now);
             if let Some(log) =
-                self.settlement_log.get().filter(|_| hold.policy().outlasts_admission())
+                self.settlement_log.get().filter(|_| charge.policy().outlasts_admission())
             {
-                let (rule, has_response) = (hold.state.rule().first_of_name, self.has_response);
+                let (rule, has_response) = (charge.state.rule().first_of_name, self.has_response);
                 log.note(Settlement { rule, owed, at: now.steady, has_response });
             }
             false
@@ -164,7 +178,7 @@ impl Permit {
 
 impl Drop for Permit {
     fn drop(&mut self) {
-        if !self.holds.is_empty() {
+        if !self.charges.is_empty() {
             self.end(clock::now());
         }
     }
@@ -190,12 +204,12 @@ impl OpenCharge {
     }
 
     fn leave_queue(&mut self, refund: u64) {
-        let Some(turn) = self.turn.take() else { return };
+        let Some(waiter) = self.waiter.take() else { return };
         let freed = match self.policy().plans.limit(self.plan) {
             Some(Limit::TokenBucket { rate, .. }) => rate.time_for(refund),
             _ => Micros::ZERO,
         };
-        self.state.queue.leave(self.key, &turn, freed);
+        self.state.queue.leave(self.key, &waiter, freed);
         self.state.buckets.leave_queue();
     }
 

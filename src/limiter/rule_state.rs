@@ -15,12 +15,14 @@ use crate::time::{Moment, clock};
 /// Each `redis` setting's store. Rules whose store is missing use memory.
 pub type Stores = [Option<Arc<Redis>>];
 
+/// Everything that changes as requests arrive under one rule name.
 pub struct RuleState {
     tree: Arc<Tree>,
     pub(super) index: usize,
-    /// With a store, these serve only while it fails.
+    /// For a rule in Redis, these are used only while Redis fails.
     pub buckets: Buckets,
     pub store: Option<Arc<Redis>>,
+    /// Part of the key of every cached refusal, so changing it invalidates them all.
     epoch: AtomicU64,
     pub(super) queue: Arc<DelayQueue>,
     pub stats: Arc<RuleStats>,
@@ -30,6 +32,7 @@ pub struct RuleState {
 }
 
 impl RuleState {
+    /// `previous` is the state of the same name before a reload, from which this inherits.
     pub(super) fn new(
         tree: &Arc<Tree>,
         index: usize,
@@ -72,23 +75,27 @@ impl RuleState {
         }
     }
 
+    /// The name of the rule's store, as metrics show it.
     pub fn store_name(&self) -> &str {
         self.store.as_ref().map_or("memory", |store| &store.spec.name)
     }
 
-    /// Makes every worker ask Redis again.
-    pub(super) fn forget_refusals(&self) {
+    /// Makes every worker discard its cached refusals under this rule.
+    pub(super) fn invalidate_refusal_cache(&self) {
         self.epoch.store(new_epoch(), Relaxed);
     }
 
+    /// A number that no other rule has, and that changes when cached refusals become invalid.
     pub(super) fn epoch(&self) -> u64 {
         self.epoch.load(Relaxed)
     }
 
+    /// The first rule with this state's name.
     pub fn rule(&self) -> &Rule {
         &self.tree.rules[self.index]
     }
 
+    /// Adds this rule's metrics to a scrape.
     pub(super) fn expose(&self, out: &mut Exposition, now: Moment) {
         let (Rule { name, route, policy, .. }, Self { buckets, stats, .. }) = (self.rule(), self);
         for outcome in Outcome::ALL {

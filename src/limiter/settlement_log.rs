@@ -1,13 +1,16 @@
-//! How a request's charges were settled, kept for its line in the access log.
+//! Collects a request's settlements for its line in the access log.
+//!
+//! A cost can be settled after the client has left, so the line waits for the last of them.
 
 use std::sync::{Mutex, PoisonError};
 
 use crate::time::SteadyTime;
 
-/// It closes when the last pass that writes to it is gone.
+/// Shared by a request's permits. It closes when the last of them is dropped.
 #[derive(Default)]
 pub(super) struct SettlementLog(Mutex<Contents>);
 
+/// What one charge finally cost, and when that became known.
 #[derive(Clone, Copy)]
 pub(super) struct Settlement {
     /// The first rule of its name.
@@ -26,10 +29,12 @@ struct Contents {
 type Reader = Box<dyn FnOnce(&[Settlement]) + Send>;
 
 impl SettlementLog {
+    /// Records one settlement.
     pub fn note(&self, settled: Settlement) {
         self.0.lock().unwrap_or_else(PoisonError::into_inner).settlements.push(settled);
     }
 
+    /// Sets the function that receives all the settlements when the log closes.
     pub fn on_close(&self, reader: impl FnOnce(&[Settlement]) + Send + 'static) {
         self.0.lock().unwrap_or_else(PoisonError::into_inner).reader = Some(Box::new(reader));
     }

@@ -1,4 +1,7 @@
-//! Puts each request before the real rules, on the log's clock.
+//! Decides each logged request with the real limiter, on the log's clock.
+//!
+//! The engine rebuilds a request from its record, describes and decides it as the server would, and
+//! counts the result.
 
 use http::header::{CONTENT_LENGTH, HOST};
 use http::request::Parts;
@@ -20,13 +23,15 @@ const HASH_KEY: HashKey = HashKey([0; 16]);
 /// An expired bucket changes no verdict until its registry is full, so sweeps can be rare.
 const LINES_A_SWEEP: u64 = 50_000;
 
+/// Replays records, which must come in order of arrival.
 pub struct Engine<'c> {
     hosts: HostFinder<'c>,
-    /// Used again for each request.
+    /// Reused for each request.
     head: Parts,
     judge: Judge<'c>,
 }
 
+/// The part of the engine that changes while a request's head is borrowed.
 struct Judge<'c> {
     config: &'c Config,
     coverage: &'c Coverage,
@@ -40,6 +45,7 @@ struct Judge<'c> {
 }
 
 impl<'c> Engine<'c> {
+    /// An engine with empty buckets, which follows at most `max_keys` keys for each rule.
     pub fn new(
         config: &'c Config,
         coverage: &'c Coverage,
@@ -62,6 +68,7 @@ impl<'c> Engine<'c> {
         Self { hosts, head, judge }
     }
 
+    /// Decides and counts one record.
     pub fn replay(&mut self, mut record: Box<Record>) -> io::Result<()> {
         let Self { hosts, head, judge } = self;
         let now = judge.advance_to(record.arrival);
@@ -74,7 +81,7 @@ impl<'c> Engine<'c> {
         (head.method, head.uri) = request;
         head.headers.clear();
         for (name, value) in record.headers.drain(..) {
-            // Past the most that a map holds, which no server would have accepted.
+            // This fails only for more headers than any server would have accepted.
             let _ = head.headers.try_append(name, value);
         }
         let (name, assumed) = match record.host.take() {
@@ -97,6 +104,7 @@ impl<'c> Engine<'c> {
         Ok(())
     }
 
+    /// What was counted.
     pub fn finish(self) -> Totals {
         self.judge.totals
     }

@@ -1,4 +1,6 @@
-//! What follows admission: delays end, slots come back and costs are settled.
+//! What follows admission in a replay: delays end, slots come back and costs are settled.
+//!
+//! In the server these happen as responses arrive. Here they are events on the log's clock.
 
 use std::cell::RefCell;
 use std::collections::BinaryHeap;
@@ -17,13 +19,14 @@ use crate::time::{Moment, WallTime};
 const MAX_EVENTS: usize = 500_000;
 const CLIENT_LEFT: u16 = 499;
 
+/// The events that are still to happen.
 #[derive(Default)]
 pub struct Settlements {
     events: BinaryHeap<Timed<Event>>,
     scheduled: u64,
 }
 
-/// An admitted request, and when it is sent on.
+/// An admitted request, and when it is forwarded.
 pub struct InFlight {
     permit: SharedPermit,
     proceeds_at: WallTime,
@@ -57,7 +60,7 @@ pub fn final_cost(policy: &Policy, rule: usize, reserved: u64, record: &Record) 
 }
 
 impl Settlements {
-    /// `None` if the client leaves while it waits.
+    /// Schedules the end of a request's delay. `None` if the client leaves before then.
     pub fn admit(&mut self, permit: Box<Permit>, record: &Record, now: Moment) -> Option<InFlight> {
         let delay = permit.delay();
         let permit = Rc::new(RefCell::new(permit));
@@ -92,6 +95,7 @@ impl Settlements {
         }
     }
 
+    /// Runs every event that is due by `time`.
     pub fn run_until(&mut self, time: WallTime, tallies: &mut [Tally]) {
         while self.events.peek().is_some_and(|next| next.time <= time)
             || self.events.len() > MAX_EVENTS
@@ -109,6 +113,7 @@ impl Settlements {
         }
     }
 
+    /// How many events are still to happen.
     pub fn pending(&self) -> usize {
         self.events.len()
     }

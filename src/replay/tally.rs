@@ -10,12 +10,13 @@ use crate::time::{Micros, Moment, SECOND, WallTime};
 
 const MAX_BINS: usize = 60;
 
+/// The counts of a whole replay.
 #[derive(Default)]
 pub struct Totals {
     pub requests: u64,
     pub refused: u64,
     pub delayed: u64,
-    /// Malformed, or otherwise answered before any rule.
+    /// Malformed, or otherwise rejected before any rule.
     pub unchecked: u64,
     /// For a host that the config lacks.
     pub unmatched: u64,
@@ -31,6 +32,7 @@ pub struct Totals {
     pub rules: Vec<Tally>,
 }
 
+/// One rule's counts.
 #[derive(Default)]
 pub struct Tally {
     pub requests: u64,
@@ -41,7 +43,7 @@ pub struct Tally {
     pub unfollowed: u64,
     /// Another rule could have refused some of its requests.
     pub has_company: bool,
-    /// The log told what some answers cost.
+    /// The log told what some responses cost.
     pub has_figures: bool,
     /// Some key came under two plans. It is measured under its first.
     pub has_movers: bool,
@@ -53,6 +55,7 @@ pub struct Tally {
     max_keys: usize,
 }
 
+/// One key's counts under one rule.
 #[derive(Default)]
 pub struct KeyTally {
     pub requests: u64,
@@ -63,7 +66,7 @@ pub struct KeyTally {
     pub demand: Demand,
 }
 
-/// Finds a charge to a key's demand again.
+/// What a charge added to a key's demand, so that it can be settled later.
 pub struct DemandDebit {
     place: usize,
     cost: u64,
@@ -78,13 +81,14 @@ pub struct Timeline {
 }
 
 impl Tally {
+    /// Empty counts, which follow at most `max_keys` keys.
     pub fn new(policy: &Policy, max_keys: usize) -> Self {
         let limits = policy.plans.all.iter().map(|plan| plan.limit.as_ref());
         let gauges = limits.map(|limit| Some(Gauge::new(limit?, policy.options.reserves)));
         Self { gauges: gauges.collect(), max_keys, ..Self::default() }
     }
 
-    /// `elapsed` is the time since the log began.
+    /// Counts a charge. `elapsed` is the time since the log began.
     pub fn count(
         &mut self,
         charge: &Charge,
@@ -113,6 +117,7 @@ impl Tally {
         Some(DemandDebit { place, cost: charge.cost, stamps })
     }
 
+    /// Corrects a key's demand to a charge's final cost.
     pub fn settle(
         &mut self,
         DemandDebit { place, cost, stamps }: DemandDebit,
@@ -140,6 +145,7 @@ impl Tally {
 }
 
 impl Timeline {
+    /// The time that one bin covers.
     pub fn width(&self) -> Micros {
         Micros::from_secs(1 << self.doublings)
     }

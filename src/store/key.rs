@@ -10,24 +10,27 @@ use siphasher::sip128::{Hasher128, SipHasher13};
 pub struct HashKey(pub [u8; 16]);
 
 impl HashKey {
+    /// A secret from the system's random source.
     pub fn random() -> std::io::Result<Self> {
         let mut bytes = [0; 16];
         getrandom::fill(&mut bytes).map_err(|error| std::io::Error::other(error.to_string()))?;
         Ok(Self(bytes))
     }
 
-    /// Stored hashes depend on this, so it never changes.
+    /// Derives the secret from a configured text. Stored hashes depend on how, so never change it.
     pub fn from_secret(secret: &str) -> Self {
         let digest = ring::digest::digest(&ring::digest::SHA256, secret.as_bytes());
         Self(std::array::from_fn(|at| digest.as_ref()[at]))
     }
 
+    /// Starts hashing one key.
     #[inline]
     pub fn hasher(&self) -> KeyHasher {
         KeyHasher(SipHasher13::new_with_key(&self.0))
     }
 }
 
+/// Hashes a key part by part.
 pub struct KeyHasher(SipHasher13);
 
 impl KeyHasher {
@@ -42,6 +45,7 @@ impl KeyHasher {
         }
     }
 
+    /// The hash of the parts so far.
     #[inline(always)]
     pub fn finish(&self) -> KeyHash {
         let hash = self.0.finish128();
@@ -54,10 +58,12 @@ impl KeyHasher {
 pub struct KeyHash(pub(super) [u32; 3]);
 
 impl KeyHash {
+    /// The form that the state file stores.
     pub fn to_bytes(self) -> [u8; 12] {
         std::array::from_fn(|at| self.0[at / 4].to_be_bytes()[at % 4])
     }
 
+    /// The inverse of [`KeyHash::to_bytes`].
     pub fn from_bytes(bytes: [u8; 12]) -> Self {
         Self(std::array::from_fn(|word| {
             u32::from_be_bytes(std::array::from_fn(|at| bytes[word * 4 + at]))

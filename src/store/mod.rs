@@ -1,4 +1,8 @@
-//! Where buckets live.
+//! Where buckets live: in `memory`, or in `redis` to be shared by instances.
+//!
+//! Both stores take a request's [`Charge`]s all together or not at all, and give the same
+//! [`ChargeResult`]s. A [`Debit`] lets a charge be corrected later. `state_file` saves part of the
+//! memory store across restarts.
 
 mod key;
 pub mod memory;
@@ -9,10 +13,10 @@ use crate::limit::{BanOptions, Limit, Stamp, Usage, Verdict};
 use crate::time::Micros;
 pub use key::{HashKey, KeyHash, KeyHasher};
 
-/// What one request asks of one rule's bucket, and the answer.
+/// One request's cost against one rule's bucket, and the result once a store has decided.
 #[derive(Clone, Copy)]
 pub struct Charge<'a> {
-    /// Which rule asks, and under which of its plans. Stores carry these along for the caller.
+    /// The indices of the rule and its plan. Stores only carry these along for the caller.
     pub rule: u32,
     pub plan: u32,
     pub buckets: &'a memory::Buckets,
@@ -20,7 +24,7 @@ pub struct Charge<'a> {
     pub key: KeyHash,
     pub limit: &'a Limit,
     pub cost: u64,
-    /// Another store, or another slot of a cluster, may yet refuse the request.
+    /// Another store, or another hash slot of a cluster, may yet refuse the request.
     pub is_provisional: bool,
     pub result: ChargeResult,
 }
@@ -28,23 +32,25 @@ pub struct Charge<'a> {
 /// What a rule does besides counting.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct RuleOptions {
-    /// An obstacle stops nothing.
+    /// A refusal is counted and logged, but the request goes ahead.
     pub dry_run: bool,
     pub delay: Option<Delay>,
     pub ban: Option<BanOptions>,
-    /// A charge is a reservation until the answer is known.
+    /// A charge is a reservation until the response is known.
     pub reserves: bool,
 }
 
+/// How long, and how many, requests may wait instead of being refused.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Delay {
     pub longest: Micros,
     pub max_waiting: usize,
 }
 
+/// What a store decided about one charge.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct ChargeResult {
-    /// With no obstacle, a wait is a delay.
+    /// A wait with no `deny_reason` is a delay.
     pub verdict: Verdict,
     pub deny_reason: Option<DenyReason>,
     /// The bucket after the request: charged if every rule admitted it, else untouched.
@@ -106,6 +112,7 @@ impl Charge<'_> {
         matches!(self.result.deny_reason, Some(DenyReason::StoreDown | DenyReason::Unchecked))
     }
 
+    /// Whether this charge stops the request.
     pub fn refuses(&self) -> bool {
         self.result.deny_reason.is_some_and(|deny_reason| deny_reason != DenyReason::Unchecked)
             && !self.options.dry_run

@@ -35,21 +35,25 @@ impl<T: Default> Striped<T> {
         Self(OnceLock::new())
     }
 
+    /// The calling thread's copy.
     #[inline]
     pub fn local(&self) -> &T {
         &self.0.get_or_init(Box::default)[STRIPE.get() % STRIPES].get_or_init(Box::default).0
     }
 
+    /// Every copy that has been used.
     pub fn all(&self) -> impl Iterator<Item = &T> {
         let stripes = self.0.get().into_iter().flat_map(|stripes| stripes.iter());
         stripes.filter_map(OnceLock::get).map(|stripe| &stripe.0)
     }
 
+    /// The total of one counter over all copies.
     pub fn sum(&self, counter: impl Fn(&T) -> &Counter) -> u64 {
         self.all().map(|stripe| counter(stripe).get()).sum()
     }
 }
 
+/// A count that only grows.
 #[derive(Debug, Default)]
 pub struct Counter(AtomicU64);
 
@@ -90,7 +94,7 @@ pub struct Histogram {
 }
 
 impl Histogram {
-    /// It lies in the caller's stripe, or the caller is no worker.
+    /// Counts a value. A worker may call this only on a histogram in its own stripe.
     #[inline]
     pub fn observe(&self, bounds: &[u64], billionths: u64) {
         let index = bounds.iter().take_while(|bound| billionths > **bound).count();
@@ -108,6 +112,7 @@ impl Throttle {
         Self(AtomicU64::new(0))
     }
 
+    /// Whether to log now. If so, the next ten seconds are suppressed.
     pub fn allows(&self) -> bool {
         let now = clock::now().steady;
         let next = self.0.load(Relaxed);

@@ -6,22 +6,26 @@ use prometheus::proto::{self, LabelPair, Metric, MetricFamily, MetricType};
 
 use super::counters::Histogram;
 
+/// The `Content-Type` of a scrape.
 pub const METRICS_CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 type Labels<'a> = &'a [(&'a str, &'a str)];
 
+/// The samples of one scrape, grouped by metric name.
 #[derive(Default)]
 pub struct Exposition {
     families: BTreeMap<&'static str, MetricFamily>,
 }
 
 impl Exposition {
+    /// Adds a sample of a counter.
     pub fn counter(&mut self, name: &'static str, help: &str, labels: Labels, value: u64) {
         let mut counter = proto::Counter::default();
         counter.set_value(value as f64);
         self.add(name, help, MetricType::COUNTER, labels, |metric| metric.set_counter(counter));
     }
 
+    /// Adds a sample of a gauge.
     pub fn gauge(&mut self, name: &'static str, help: &str, labels: Labels, value: u64) {
         let mut gauge = proto::Gauge::default();
         gauge.set_value(value as f64);
@@ -58,6 +62,7 @@ impl Exposition {
         });
     }
 
+    /// Encodes the samples, and the process's own metrics.
     pub fn into_text(self) -> String {
         let families: Vec<_> = self.families.into_values().chain(process_metrics()).collect();
         // Encoding fails only for a family with no name or no samples, and there is none.

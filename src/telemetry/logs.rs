@@ -19,7 +19,7 @@ impl Drop for Logging {
     }
 }
 
-/// `filter` is a level, or directives in the form of `RUST_LOG`.
+/// Installs the logger. `filter` is a level, or directives in the form of `RUST_LOG`.
 pub fn start(filter: &str, json: bool) -> io::Result<Logging> {
     let filter = if filter.trim().is_empty() { "info" } else { filter };
     let filter = EnvFilter::try_new(format!("{filter},{STARTUP}=info")).map_err(|error| {
@@ -39,6 +39,7 @@ pub fn start(filter: &str, json: bool) -> io::Result<Logging> {
     Ok(Logging(sink))
 }
 
+/// Whether the stream is a terminal and `NO_COLOR` is not set.
 pub fn wants_colour(stream: &impl IsTerminal) -> bool {
     stream.is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
 }

@@ -1,4 +1,7 @@
-//! Metrics and logs.
+//! Metrics and logs, written so that a request never waits for either.
+//!
+//! Workers count in stripes of their own, which a scrape adds up into an [`Exposition`]. Log lines
+//! go through a [`Sink`], whose thread does the writing.
 
 mod counters;
 mod exposition;

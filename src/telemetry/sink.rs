@@ -14,6 +14,7 @@ const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
 type Destination = Box<dyn Write + Send>;
 
+/// A bounded queue of lines, and the thread that writes them.
 pub struct Sink(Arc<Shared>);
 
 #[derive(Default)]
@@ -32,6 +33,7 @@ struct Queue {
 }
 
 impl Sink {
+    /// Starts the thread, which ends after the sink is dropped.
     pub fn start(destination: Destination) -> io::Result<Self> {
         let shared = Arc::<Shared>::default();
         let for_thread = shared.clone();
@@ -41,6 +43,7 @@ impl Sink {
         Ok(Self(shared))
     }
 
+    /// Queues a line, or drops it if the queue is full.
     pub fn send(&self, line: &[u8]) {
         let mut queue = self.0.lock();
         if queue.bytes.len() + line.len() > MAX_QUEUED_BYTES {
@@ -53,6 +56,7 @@ impl Sink {
         queue.bytes.extend_from_slice(line);
     }
 
+    /// Switches to another destination, as after log rotation.
     pub fn redirect(&self, destination: Destination) {
         self.0.lock().redirection = Some(destination);
         self.0.changed.notify_all();
@@ -138,7 +142,7 @@ fn write_some(destination: &mut Destination, bytes: &[u8]) -> usize {
 mod tests {
     use super::*;
 
-    /// What it holds, and how much it has room for.
+    /// Its content, and how much it has room for.
     #[derive(Clone, Default)]
     struct Disk(Arc<Mutex<(Vec<u8>, usize)>>);
 

@@ -22,6 +22,7 @@ const REQUEST_BOUNDS: [u64; 13] = [
 ];
 const RATIO_BOUNDS: [u64; 6] = [0, ONE / 20, ONE / 10, ONE / 5, ONE / 2, ONE / 5 * 4];
 
+/// The process's counters.
 pub static STATS: ProcessStats = ProcessStats {
     traffic: Striped::new(),
     reloads: Counter::new(),
@@ -30,6 +31,7 @@ pub static STATS: ProcessStats = ProcessStats {
     refused_connections: Counter::new(),
 };
 
+/// Counters that belong to no rule.
 pub struct ProcessStats {
     traffic: Striped<Traffic>,
     pub reloads: Counter,
@@ -108,12 +110,14 @@ impl Outcome {
 }
 
 impl ProcessStats {
+    /// Counts a response, and the time until its head.
     pub fn responded(&self, status: u16, took: Duration) {
         let traffic = self.traffic.local();
         traffic.responses_by_class[usize::from(status / 100).clamp(1, 5) - 1].add_locally(1);
         traffic.request_duration.observe(&REQUEST_BOUNDS, took.as_nanos() as u64);
     }
 
+    /// Counts a decision, and the time that it took.
     pub fn checked(&self, admitted: bool, took: Duration) {
         let traffic = self.traffic.local();
         traffic.verdicts[usize::from(!admitted)].add_locally(1);
@@ -125,6 +129,7 @@ impl ProcessStats {
         [0, 1].map(|index| self.traffic.sum(|traffic| &traffic.verdicts[index]))
     }
 
+    /// Adds the process's counters to a scrape.
     pub fn expose(&self, out: &mut Exposition) {
         for key_type in KeyType::ALL {
             let labels = [("ferron_ratelimit_key_type", key_type.label())];
@@ -179,6 +184,7 @@ struct RuleStripe {
 }
 
 impl RuleStats {
+    /// Counts one outcome, and how much of its capacity the key had left.
     pub fn decided(&self, outcome: Outcome, remaining: u64, capacity: u64) {
         let stripe = self.stripes.local();
         stripe.outcomes[outcome as usize].add_locally(1);
@@ -189,6 +195,7 @@ impl RuleStats {
         stripe.remaining_ratio.observe(&RATIO_BOUNDS, ratio as u64);
     }
 
+    /// How often the rule has had this outcome.
     pub fn count(&self, outcome: Outcome) -> u64 {
         self.stripes.sum(|stripe| &stripe.outcomes[outcome as usize])
     }

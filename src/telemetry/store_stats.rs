@@ -10,6 +10,7 @@ use super::counters::Histogram;
 use super::stats::CHECK_BOUNDS;
 use super::{Counter, Exposition};
 
+/// The health and timings of Redis or the state file.
 #[derive(Default)]
 pub struct StoreStats {
     last_error: ArcSwapOption<String>,
@@ -18,17 +19,18 @@ pub struct StoreStats {
 }
 
 impl StoreStats {
+    /// Records the duration of an operation that succeeded.
     pub fn took(&self, time: Duration) {
         self.duration.observe(&CHECK_BOUNDS, time.as_nanos() as u64);
     }
 
-    /// Says whether it was up until now.
+    /// Marks the store as down, and says whether it was up until now.
     pub fn failed(&self, cause: &dyn Display) -> bool {
         self.errors.increment();
         self.last_error.swap(Some(cause.to_string().into())).is_none()
     }
 
-    /// Says whether it was down until now.
+    /// Marks the store as up, and says whether it was down until now.
     pub fn recovered(&self) -> bool {
         self.last_error.load().is_some() && self.last_error.swap(None).is_some()
     }

@@ -1,7 +1,7 @@
 //! Decides a request that has rules in Redis.
 //!
-//! One call decides all the charges that share a store and a slot. Where there are several such
-//! groups, they take their charges one after another, and give them back if a later one refuses.
+//! One call decides all the charges that share a store and a hash slot. If there are several such
+//! groups, they are charged one after another, and refunded if a later one refuses.
 
 use std::hash::BuildHasher;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout_at};
 
-use super::refusal_cache::{self, Probe, Recalled, Subject};
+use super::refusal_cache::{self, CacheKey, Lookup, Probe};
 use crate::limit::Verdict;
 use crate::limiter::{Decision, Limiter, Permit, RuleState};
 use crate::routing::Claim;
@@ -23,17 +23,18 @@ use crate::time::{Moment, clock};
 /// Indices of charges.
 type Members = SmallVec<[usize; 4]>;
 
+/// The charges that one call decides.
 struct Group<'l> {
     store: &'l Arc<Redis>,
-    slot: u16,
+    hash_slot: u16,
     members: SmallVec<[Member; 4]>,
 }
 
 struct Member {
     index: usize,
     key: String,
-    /// As of before the call, so that a refund during it outdates the answer.
-    subject: Subject,
+    /// Taken before the call, so that a refund during the call invalidates the cached reply.
+    cache_key: CacheKey,
 }
 
 /// A request whose rules are known, and which only Redis can decide. It borrows nothing, so it can
@@ -45,7 +46,7 @@ pub struct PendingDecision {
 }
 
 impl PendingDecision {
-    /// Asks Redis. `limiter` is the one that returned this.
+    /// Calls Redis and decides. `limiter` must be the one that returned this.
     pub async fn resolve(self, limiter: &Limiter) -> Decision<'_> {
         let mut decision = limiter.decision(self.now);
         let charges =
@@ -59,7 +60,7 @@ impl PendingDecision {
 impl<'l> Decision<'l> {
     async fn decide_with_redis(&mut self) {
         let started = Instant::now();
-        let probes = self.recall_refusals(started).await;
+        let probes = self.check_refusal_cache(started).await;
         self.admitted = probes.is_some();
         let mut permit = Permit::default();
         let is_local = |index: &usize| self.state(&self.charges[*index]).store.is_none();
@@ -69,17 +70,17 @@ impl<'l> Decision<'l> {
 
         match self.charges.iter().find(|charge| charge.refuses()) {
             Some(refusing) => self.learn_other_waits(*refusing, started).await,
-            None => self.ask_redis(started, &mut permit).await,
+            None => self.charge_in_redis(started, &mut permit).await,
         }
         if self.admitted {
             self.permit = permit.admitted(self.delay(), clock::now());
         } else {
             drop(permit);
-            self.forget_taken();
+            self.note_refunds();
         }
     }
 
-    async fn ask_redis(&mut self, started: Instant, permit: &mut Permit) {
+    async fn charge_in_redis(&mut self, started: Instant, permit: &mut Permit) {
         let mut fallen_back = Members::new();
         let groups = self.groups();
         for member in groups.iter().rev().skip(1).flat_map(|group| &group.members) {
@@ -87,7 +88,7 @@ impl<'l> Decision<'l> {
         }
         for group in groups {
             let deadline = started + group.store.spec.timeout;
-            // After another store's silence, this one still deserves a moment.
+            // Even if another store has used up the time, this one gets a quarter of its own.
             let deadline = deadline.max(Instant::now() + group.store.spec.timeout / 4);
             match timeout_at(deadline, self.send(&group, deadline)).await {
                 Ok(Ok(replies)) if replies.len() == group.members.len() => {
@@ -99,27 +100,26 @@ impl<'l> Decision<'l> {
         self.decide_members(&fallen_back, permit);
     }
 
-    /// The request is refused already, but a rule in Redis may have a longer wait, without which
-    /// Retry-After would be untrue. In a flood, only a few requests a second go to see.
+    /// Peeks at the other rules of a request that is refused already. One of them may have a longer
+    /// wait, which `Retry-After` has to report. The results are cached, so that in a flood only a
+    /// few requests a second reach Redis.
     async fn learn_other_waits(&mut self, refusing: Charge<'l>, started: Instant) {
         let is_open = |charge: &Charge| self.state(charge).store.is_some() && !charge.refuses();
         if !self.charges.iter().any(is_open) {
             return;
         }
         let (state, now) = (self.state(&refusing), self.now.steady);
-        let subject = state.subject(&refusing);
+        let cache_key = state.cache_key(&refusing);
         // A refusal in memory is cached only so that the other results have an entry to go in.
-        if state.store.is_none()
-            && !matches!(refusal_cache::recall(subject, now), Recalled::Refusal(_))
-        {
+        if state.store.is_none() && !matches!(refusal_cache::get(cache_key, now), Lookup::Hit(_)) {
             let placeholder = ChargeResult { verdict: Verdict::Never, ..refusing.result };
-            refusal_cache::remember(subject, placeholder, now);
+            refusal_cache::insert(cache_key, placeholder, now);
         }
         let identity = |charge: &Charge| (charge.rule, charge.plan, charge.key, charge.cost);
         let identities: SmallVec<[_; 4]> = self.charges.iter().map(identity).collect();
         let fingerprint = foldhash::fast::FixedState::default().hash_one(identities);
 
-        if let Some(known) = refusal_cache::recall_company(subject, fingerprint, now) {
+        if let Some(known) = refusal_cache::get_others(cache_key, fingerprint, now) {
             for (charge, result) in self.charges.iter_mut().zip(known) {
                 let is_remote = self.limiter.states[charge.rule as usize].store.is_some();
                 charge.result =
@@ -134,28 +134,29 @@ impl<'l> Decision<'l> {
             }
         }
         let results = self.charges.iter().map(|charge| charge.result);
-        refusal_cache::remember_company(subject, fingerprint, results, clock::now().steady);
+        refusal_cache::insert_others(cache_key, fingerprint, results, clock::now().steady);
     }
 
-    /// `None` if a refusal is remembered.
-    async fn recall_refusals(&mut self, started: Instant) -> Option<Vec<Probe>> {
+    /// `None` if a cached refusal applies. Otherwise, a probe for each stale entry that this
+    /// request is to revalidate.
+    async fn check_refusal_cache(&mut self, started: Instant) -> Option<Vec<Probe>> {
         loop {
             let (mut probes, mut awaited, mut refused) = (Vec::new(), None, false);
             for index in 0..self.charges.len() {
                 let state = self.state(&self.charges[index]);
                 let Some(store) = &state.store else { continue };
-                if !state.rule().policy.refusals_stand() {
+                if !state.rule().policy.caches_refusals() {
                     continue;
                 }
                 let charge = &mut self.charges[index];
-                match refusal_cache::recall(state.subject(charge), clock::now().steady) {
-                    Recalled::Nothing => {}
-                    Recalled::Refusal(result) => (charge.result, refused) = (result, true),
+                match refusal_cache::get(state.cache_key(charge), clock::now().steady) {
+                    Lookup::Miss => {}
+                    Lookup::Hit(result) => (charge.result, refused) = (result, true),
                     // Half the time, which leaves the other half for a call of its own.
-                    Recalled::BeingAsked(probe) => {
+                    Lookup::Revalidating(probe) => {
                         awaited = Some((probe, started + store.spec.timeout / 2))
                     }
-                    Recalled::Ask(probe) => probes.push(probe),
+                    Lookup::Stale(probe) => probes.push(probe),
                 }
             }
             match awaited.filter(|(_, deadline)| probes.is_empty() && Instant::now() < *deadline) {
@@ -177,13 +178,13 @@ impl<'l> Decision<'l> {
         for (index, charge) in members.iter().zip(charges) {
             self.charges[*index] = charge;
             if self.admitted && charge.result.deny_reason.is_none() {
-                permit.hold(self.state(&charge), &charge, None, now);
+                permit.add(self.state(&charge), &charge, None, now);
             }
         }
     }
 
-    /// The charges that are still open. Buckets that many clients share come last, so that a client
-    /// over its own limit takes nothing from them even for a moment.
+    /// Groups the charges that Redis has yet to decide. Buckets that many clients share come last,
+    /// so that a client over its own limit takes nothing from them even for a moment.
     fn groups(&self) -> SmallVec<[Group<'l>; 2]> {
         let mut groups = SmallVec::<[Group; 2]>::new();
         for (index, charge) in self.charges.iter().enumerate() {
@@ -191,13 +192,16 @@ impl<'l> Decision<'l> {
             let Some(store) = state.store.as_ref().filter(|_| !charge.refuses()) else { continue };
             let rule = &state.rule().name;
             let key = script::bucket_key(&store.spec.prefix, charge.key, rule, charge.limit);
-            let slot = store.slot(&key);
-            let member = Member { index, key, subject: state.subject(charge) };
-            let is_same =
-                |group: &&mut Group| Arc::ptr_eq(group.store, store) && group.slot == slot;
+            let hash_slot = store.hash_slot(&key);
+            let member = Member { index, key, cache_key: state.cache_key(charge) };
+            let is_same = |group: &&mut Group| {
+                Arc::ptr_eq(group.store, store) && group.hash_slot == hash_slot
+            };
             match groups.iter_mut().find(is_same) {
                 Some(group) => group.members.push(member),
-                None => groups.push(Group { store, slot, members: smallvec::smallvec![member] }),
+                None => {
+                    groups.push(Group { store, hash_slot, members: smallvec::smallvec![member] })
+                }
             }
         }
         let breadth = |Member { index, .. }: &Member| {
@@ -230,17 +234,18 @@ impl<'l> Decision<'l> {
     }
 
     fn accept(&mut self, group: &Group, replies: Replies, started: Instant, permit: &mut Permit) {
-        for (Member { index, subject, .. }, (reply, receipt)) in group.members.iter().zip(replies) {
+        for (Member { index, cache_key, .. }, (reply, receipt)) in group.members.iter().zip(replies)
+        {
             let state = self.state(&self.charges[*index]);
             let charge = &mut self.charges[*index];
             charge.result = reply.result;
-            // Known here too, bans hold while Redis is away.
+            // A copy in memory lets the ban apply while Redis is down.
             charge.buckets.copy_ban(charge.key, reply.banned_for, self.now);
-            if state.rule().policy.refusals_stand() {
+            if state.rule().policy.caches_refusals() {
                 let sent = clock::moment(started.into_std()).steady;
                 match next_refusal(charge, &reply, receipt.is_some()) {
-                    Some(refusal) => refusal_cache::remember(*subject, refusal, sent),
-                    None => refusal_cache::forget(*subject),
+                    Some(refusal) => refusal_cache::insert(*cache_key, refusal, sent),
+                    None => refusal_cache::remove(*cache_key),
                 }
             }
 
@@ -248,16 +253,16 @@ impl<'l> Decision<'l> {
             if receipt.is_some() && charge.waits() && !charge.buckets.join_queue(max_waiting) {
                 charge.result.deny_reason = Some(DenyReason::Exhausted);
             } else if receipt.is_some() {
-                permit.hold(state, charge, receipt, clock::now());
+                permit.add(state, charge, receipt, clock::now());
             }
             self.admitted &= !charge.refuses();
         }
     }
 
     fn follow_failure_policy(&mut self, group: &Group, fallen_back: &mut Members) {
-        for Member { index, subject, .. } in &group.members {
+        for Member { index, cache_key, .. } in &group.members {
             let charge = &mut self.charges[*index];
-            refusal_cache::forget(*subject);
+            refusal_cache::remove(*cache_key);
             match group.store.spec.on_failure {
                 OnFailure::Local => fallen_back.push(*index),
                 OnFailure::Allow => charge.result.deny_reason = Some(DenyReason::Unchecked),
@@ -267,28 +272,28 @@ impl<'l> Decision<'l> {
         }
     }
 
-    /// What was taken has been given back, so it must not show in the answer, and the refusals that
-    /// it caused meanwhile must not be repeated.
-    fn forget_taken(&mut self) {
+    /// After a refusal has refunded the charges that were taken, removes them from the usage that
+    /// the response reports, and invalidates the refusals that they may have caused.
+    fn note_refunds(&mut self) {
         for charge in self.charges.iter_mut().filter(|charge| charge.result.stamp.0 > 0) {
             charge.result.usage.used = charge.result.usage.used.saturating_sub(charge.cost);
             let state = &self.limiter.states[charge.rule as usize];
             if state.store.is_some() {
-                state.forget_refusals();
+                state.invalidate_refusal_cache();
             }
         }
     }
 }
 
 impl RuleState {
-    fn subject(&self, charge: &Charge) -> Subject {
-        Subject { rule_epoch: self.epoch(), plan: charge.plan, key: charge.key }
+    fn cache_key(&self, charge: &Charge) -> CacheKey {
+        CacheKey { rule_epoch: self.epoch(), plan: charge.plan, key: charge.key }
     }
 }
 
 impl Policy {
-    /// Whether only time can end a refusal, so that it is safe to remember.
-    fn refusals_stand(&self) -> bool {
+    /// Whether only time can end a refusal, so that it is safe to cache.
+    fn caches_refusals(&self) -> bool {
         matches!(self.cost, Cost::Fixed(_))
             && !self.holds_slots()
             && !self.options.reserves

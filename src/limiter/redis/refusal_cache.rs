@@ -1,4 +1,7 @@
-//! Refusals that a worker remembers, so that a flood does not reach Redis.
+//! Each worker's cache of recent refusals, so that a flood does not reach Redis.
+//!
+//! An entry is good for its wait or one second, whichever is shorter. After that one request
+//! revalidates it, and the others wait for the result.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -9,18 +12,19 @@ use crate::limit::{Usage, Verdict};
 use crate::store::{ChargeResult, DenyReason, KeyHash};
 use crate::time::{Micros, SECOND, SteadyTime};
 
-const LONGEST: Micros = SECOND;
-/// For so many sets of other rules and keys, each remembered refusal lets Redis be asked.
-const MAX_COMPANIES: usize = 4;
+const MAX_AGE: Micros = SECOND;
+/// How many combinations of other charges one entry looks up in Redis.
+const MAX_OTHERS: usize = 4;
 const MAX_ENTRIES: usize = 20_000;
 
 thread_local! {
-    static RECENT: RefCell<foldhash::HashMap<Subject, Entry>> = RefCell::default();
+    static CACHE: RefCell<foldhash::HashMap<CacheKey, Entry>> = RefCell::default();
 }
 
+/// One key under one rule and plan.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct Subject {
-    /// Changes with each reload, and whenever something is given back under the rule.
+pub(super) struct CacheKey {
+    /// Changes with each reload, and whenever something is refunded under the rule.
     pub rule_epoch: u64,
     pub plan: u32,
     pub key: KeyHash,
@@ -29,22 +33,23 @@ pub(super) struct Subject {
 struct Entry {
     result: ChargeResult,
     at: SteadyTime,
-    /// Closed when the one request that asks Redis again has its answer.
+    /// Closed when the request that revalidates the entry has its reply.
     probe: Option<Rc<Semaphore>>,
-    /// What the other rules of refused requests said, by a fingerprint of those requests' charges.
-    companies: Vec<(u64, Vec<ChargeResult>)>,
+    /// The results of all the charges of refused requests, by a fingerprint of those charges.
+    others: Vec<(u64, Vec<ChargeResult>)>,
 }
 
-pub(super) enum Recalled {
-    Nothing,
-    Refusal(ChargeResult),
-    /// The refusal has run out, and another request is finding out what holds now.
-    BeingAsked(Rc<Semaphore>),
-    /// The refusal has run out, and this request is the one to find out.
-    Ask(Probe),
+/// What the cache has for a key.
+pub(super) enum Lookup {
+    Miss,
+    Hit(ChargeResult),
+    /// The entry is stale, and another request is revalidating it.
+    Revalidating(Rc<Semaphore>),
+    /// The entry is stale, and this request is to revalidate it.
+    Stale(Probe),
 }
 
-/// Dropping it lets the requests that waited for it go on.
+/// The right to revalidate an entry. Dropping it wakes the requests that wait for the result.
 pub(super) struct Probe(Rc<Semaphore>);
 
 impl Drop for Probe {
@@ -53,66 +58,69 @@ impl Drop for Probe {
     }
 }
 
-pub(super) fn recall(subject: Subject, now: SteadyTime) -> Recalled {
-    RECENT.with_borrow_mut(|recent| {
-        let Some(Entry { result, at, probe, .. }) = recent.get_mut(&subject) else {
-            return Recalled::Nothing;
+/// Looks up a refusal, with its wait shortened by its age.
+pub(super) fn get(cache_key: CacheKey, now: SteadyTime) -> Lookup {
+    CACHE.with_borrow_mut(|cache| {
+        let Some(Entry { result, at, probe, .. }) = cache.get_mut(&cache_key) else {
+            return Lookup::Miss;
         };
         let age = now.since(*at);
-        if let Some(result) = aged(result, age).filter(|_| age < LONGEST) {
-            return Recalled::Refusal(result);
+        if let Some(result) = aged(result, age).filter(|_| age < MAX_AGE) {
+            return Lookup::Hit(result);
         }
         match probe {
-            Some(probe) if !probe.is_closed() => Recalled::BeingAsked(probe.clone()),
-            _ => Recalled::Ask(Probe(probe.insert(Rc::new(Semaphore::new(0))).clone())),
+            Some(probe) if !probe.is_closed() => Lookup::Revalidating(probe.clone()),
+            _ => Lookup::Stale(Probe(probe.insert(Rc::new(Semaphore::new(0))).clone())),
         }
     })
 }
 
-/// `at` is no later than when Redis answered, so a refusal is never kept past its wait.
-pub(super) fn remember(subject: Subject, result: ChargeResult, at: SteadyTime) {
+/// Caches a refusal. `at` must be no later than Redis's reply, so that it never outlasts its wait.
+pub(super) fn insert(cache_key: CacheKey, result: ChargeResult, at: SteadyTime) {
     let result = as_repeated(result);
-    RECENT.with_borrow_mut(|recent| {
-        if recent.len() >= MAX_ENTRIES {
-            recent.clear();
+    CACHE.with_borrow_mut(|cache| {
+        if cache.len() >= MAX_ENTRIES {
+            cache.clear();
         }
-        recent.insert(subject, Entry { result, at, probe: None, companies: Vec::new() });
+        cache.insert(cache_key, Entry { result, at, probe: None, others: Vec::new() });
     });
 }
 
-pub(super) fn forget(subject: Subject) {
-    RECENT.with_borrow_mut(|recent| recent.remove(&subject));
+/// Drops a key's entry.
+pub(super) fn remove(cache_key: CacheKey) {
+    CACHE.with_borrow_mut(|cache| cache.remove(&cache_key));
 }
 
-/// What is known of a refused request's other charges, each `None` if it has run out. With no list
-/// at all, this request is to find out and [`remember_company`].
-pub(super) fn recall_company(
-    subject: Subject,
+/// The cached results of a refused request's charges, each `None` if it has expired. If there is no
+/// list at all, the caller is to get them from Redis and call [`insert_others`].
+pub(super) fn get_others(
+    cache_key: CacheKey,
     fingerprint: u64,
     now: SteadyTime,
 ) -> Option<Vec<Option<ChargeResult>>> {
-    RECENT.with_borrow_mut(|recent| {
-        let Entry { at, companies, .. } = recent.get_mut(&subject)?;
-        if let Some((_, results)) = companies.iter().find(|(known, _)| *known == fingerprint) {
+    CACHE.with_borrow_mut(|cache| {
+        let Entry { at, others, .. } = cache.get_mut(&cache_key)?;
+        if let Some((_, results)) = others.iter().find(|(known, _)| *known == fingerprint) {
             return Some(results.iter().map(|result| aged(result, now.since(*at))).collect());
         }
-        if companies.len() >= MAX_COMPANIES {
+        if others.len() >= MAX_OTHERS {
             return Some(Vec::new());
         }
-        companies.push((fingerprint, Vec::new()));
+        others.push((fingerprint, Vec::new()));
         None
     })
 }
 
-pub(super) fn remember_company(
-    subject: Subject,
+/// Caches the results that [`get_others`] did not have.
+pub(super) fn insert_others(
+    cache_key: CacheKey,
     fingerprint: u64,
     results: impl Iterator<Item = ChargeResult>,
     now: SteadyTime,
 ) {
-    RECENT.with_borrow_mut(|recent| {
-        let Entry { at, companies, .. } = recent.get_mut(&subject)?;
-        // They are aged from the entry's time, like its own answer.
+    CACHE.with_borrow_mut(|cache| {
+        let Entry { at, others, .. } = cache.get_mut(&cache_key)?;
+        // They are aged from the entry's time, like its own result.
         let backdated = results.map(|result| match result.verdict {
             Verdict::Wait(wait) => ChargeResult {
                 verdict: Verdict::Wait(wait + now.since(*at)),
@@ -120,7 +128,7 @@ pub(super) fn remember_company(
             },
             _ => result,
         });
-        companies.iter_mut().find(|(known, _)| *known == fingerprint)?.1 = backdated.collect();
+        others.iter_mut().find(|(known, _)| *known == fingerprint)?.1 = backdated.collect();
         Some(())
     });
 }

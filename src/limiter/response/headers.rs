@@ -1,4 +1,4 @@
-//! The headers that tell a client where it stands.
+//! The headers that tell a client its limit, what remains of it, and when it resets.
 
 use std::cmp::Reverse;
 use std::fmt::Write;
@@ -19,14 +19,17 @@ static RESET: HeaderName = HeaderName::from_static("x-ratelimit-reset");
 static IETF_POLICY: HeaderName = HeaderName::from_static("ratelimit-policy");
 static IETF_LIMIT: HeaderName = HeaderName::from_static("ratelimit");
 
+/// The values for one response. They borrow nothing, so they can wait for the upstream.
 #[derive(Default)]
 pub struct RateLimitHeaders {
     /// Limit, remaining and reset under the rule with the least left.
     pub(super) tightest: Option<[u64; 3]>,
+    /// The values of `RateLimit-Policy` and `RateLimit`.
     pub(super) ietf: Option<Box<[String; 2]>>,
 }
 
 impl RateLimitHeaders {
+    /// Adds the headers to a response.
     pub fn write_to(self, headers: &mut HeaderMap) {
         if let Some([limit, remaining, reset]) = self.tightest {
             headers.insert(&LIMIT, scratch::number(limit));
@@ -43,6 +46,7 @@ impl RateLimitHeaders {
 }
 
 impl Decision<'_> {
+    /// The headers for this decision. Dry runs and rules whose store failed are left out.
     pub fn rate_limit_headers(&self) -> RateLimitHeaders {
         let shown = self.charges.iter().filter(|it| !it.options.dry_run && !it.store_failed());
         let style = |charge: &Charge| self.rule(charge).policy.headers;

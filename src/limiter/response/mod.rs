@@ -1,4 +1,7 @@
-//! What a client is told: the rate-limit headers, and the refusal.
+//! What a client is told about a decision.
+//!
+//! `headers` writes the `X-RateLimit-*` and `RateLimit` headers, and `refusal` builds the 429
+//! response. Both run for every request of a flood, so `scratch` spares them most allocations.
 
 mod headers;
 mod refusal;

@@ -1,4 +1,4 @@
-//! The answer to a refused request, in the form that its client reads.
+//! The response to a refused request: problem JSON, HTML, a gRPC status or the rule's own body.
 
 use std::cell::RefCell;
 
@@ -15,17 +15,18 @@ use crate::time::{Micros, SECOND};
 
 const CACHE_SIZE: usize = 16;
 
-/// All that a plain refusal depends on: the rule, the wait, the limit, its window and the standing.
+/// All that a plain refusal depends on: the rule's epoch, the wait, the limit, its window and the
+/// `X-RateLimit-*` values.
 type RefusalCacheKey = (u64, Option<u64>, u64, Option<u64>, Option<[u64; 3]>);
 type CacheEntry = Option<(RefusalCacheKey, Response<Bytes>)>;
 
 thread_local! {
-    /// In a flood the same answer is given over and over, and copying it is cheaper than making it.
+    /// In a flood the same response is sent over and over, and a copy is cheaper than a new one.
     static CACHE: RefCell<[CacheEntry; CACHE_SIZE]> = const { RefCell::new([const { None }; CACHE_SIZE]) };
 }
 
 impl Decision<'_> {
-    /// The answer of the refusing rule with the longest wait, if a limit refused the request.
+    /// The response of the refusing rule with the longest wait, if a limit refused the request.
     pub fn refusal(&self, info: &RequestInfo) -> Option<Response<Bytes>> {
         let longest = self.longest_refusal().filter(|charge| !charge.store_failed())?;
         let rule = self.rule(longest);

@@ -9,11 +9,12 @@ use crate::store::{Debit, KeyHash};
 use crate::telemetry::RuleStats;
 use crate::time::{Micros, Moment};
 
-/// Reservations in flight are a log in which each stands at the time when it would leave its
-/// bucket anyway, so that a request which never ends shields nothing for ever.
+/// Reservations in flight do not count towards a ban. They are logged at the time when each would
+/// leave its bucket anyway, so that a request which never ends cannot prevent bans for ever.
 const IN_FLIGHT: Limit = Limit::SlidingWindow { limit: 1, window: Micros::ZERO };
 
-/// `bans` and `pending` are locked last and one at a time, so they need no place in the order.
+/// One rule's registries. `bans` and `pending` are locked last and one at a time, so they need no
+/// place in the lock order.
 pub struct Buckets {
     pub registry: Registry,
     pub bans: Registry,
@@ -22,6 +23,7 @@ pub struct Buckets {
 }
 
 impl Buckets {
+    /// Empty registries. Evictions are counted in `stats`.
     pub fn new(retention: Retention, stats: Arc<RuleStats>) -> Self {
         Self {
             bans: Registry::new(side_table(&retention), None),
@@ -48,20 +50,23 @@ impl Buckets {
         Self { registry: self.registry.continued(retention, now), bans, pending, waiting }
     }
 
+    /// The same buckets with every ban lifted.
     pub fn without_bans(self) -> Self {
         Self { bans: Registry::new(self.bans.retention.clone(), None), ..self }
     }
 
-    pub fn sweep(&self, now: Moment, rest: &mut impl FnMut()) {
+    /// Drops what has expired, calling `pause` between pages.
+    pub fn sweep(&self, now: Moment, pause: &mut impl FnMut()) {
         [&self.registry, &self.bans, &self.pending]
             .iter()
-            .for_each(|registry| registry.sweep(now, rest));
+            .for_each(|registry| registry.sweep(now, pause));
     }
 
+    /// Corrects a charge to `owed`, by refunding or taking the difference.
     pub fn settle(&self, key: KeyHash, limit: &Limit, debit: Debit, owed: u64, now: Moment) {
         let Debit { cost: taken, stamp, pending_stamp } = debit;
         let mut guard = self.registry.lock(key, now);
-        if owed < taken || owed > taken && guard.secure_place(now) {
+        if owed < taken || owed > taken && guard.reserve_place(now) {
             guard.update(|bucket| {
                 match owed.checked_sub(taken) {
                     Some(more) => drop(limit.take(bucket, more, now, Micros::ZERO)),
@@ -78,6 +83,7 @@ impl Buckets {
         }
     }
 
+    /// How much longer the key is banned, or zero.
     #[inline(always)]
     pub fn ban_left(&self, key: KeyHash, now: Moment) -> Micros {
         if self.bans.bucket_count() == 0 {
@@ -91,19 +97,20 @@ impl Buckets {
         self.bans.lock(key, now).bucket().ban().left(now.steady)
     }
 
-    /// The time that the key is banned for, unless every place holds a running ban.
+    /// Bans the key and says for how long. `None` if the registry is full of running bans.
     pub fn ban(&self, key: KeyHash, options: BanOptions, now: Moment) -> Option<Micros> {
         let mut guard = self.bans.lock(key, now);
         let ban: Ban = options.after(guard.bucket().ban(), now.steady);
-        guard.secure_place(now).then(|| {
+        guard.reserve_place(now).then(|| {
             guard.update(|bucket| {
                 *bucket = Bucket::Ban(ban);
-                options.memory(ban, now.steady)
+                options.retention(ban, now.steady)
             });
             ban.left(now.steady)
         })
     }
 
+    /// How many keys are banned now.
     pub fn banned_keys(&self, now: Moment) -> u64 {
         self.bans.total(|bucket| u64::from(bucket.ban().until > now.steady))
     }
@@ -116,26 +123,31 @@ impl Buckets {
         }
     }
 
+    /// How many requests are being delayed.
     pub fn waiting(&self) -> usize {
         self.waiting.load(Relaxed)
     }
 
+    /// Counts one more delayed request, unless `max_waiting` are waiting already.
     pub fn join_queue(&self, max_waiting: usize) -> bool {
         let one_more = |count| (count < max_waiting).then_some(count + 1);
         self.waiting.fetch_update(Relaxed, Relaxed, one_more).is_ok()
     }
 
+    /// Undoes [`Buckets::join_queue`].
     pub fn leave_queue(&self) {
         self.waiting.fetch_sub(1, Relaxed);
     }
 
+    /// The cost of the key's reservations in flight.
     pub(super) fn pending(&self, key: KeyHash, now: Moment) -> u64 {
         IN_FLIGHT.usage(self.pending.lock(key, now).bucket(), now).used
     }
 
+    /// Logs a reservation as in flight, for at most `lasts`.
     pub(super) fn add_pending(&self, key: KeyHash, cost: u64, lasts: Micros, now: Moment) -> Stamp {
         let (mut guard, mut stamp) = (self.pending.lock(key, now), Stamp::default());
-        guard.secure_place(now);
+        guard.reserve_place(now);
         guard.update(|bucket| {
             stamp = IN_FLIGHT.take(bucket, cost, now, lasts);
             IN_FLIGHT.usage(bucket, now).reset

@@ -1,12 +1,13 @@
-//! An array kept in chunks of one size.
+//! An array stored in chunks of one size.
 //!
-//! Thousands of plain vectors growing in step would leave the allocator holding every size that
+//! Thousands of plain vectors growing in step would leave the allocator with blocks of every size that
 //! they had passed through, which is half as much memory again.
 
 use std::ops::{Index, IndexMut};
 
 const CHUNK: usize = 16;
 
+/// A fixed-length array.
 pub(super) struct Chunks<T>(Box<[Box<[T]>]>);
 
 impl<T> Default for Chunks<T> {
@@ -25,8 +26,7 @@ impl<T: Default> Chunks<T> {
 }
 
 impl<T> Chunks<T> {
-    /// The length of one made for `len` items: whole chunks, or for the many that never fill the
-    /// first, a power of two.
+    /// The length that [`Chunks::new`] gives for `len`: whole chunks, or a power of two below one.
     pub fn fitting(len: usize) -> usize {
         if len < CHUNK { len.next_power_of_two() } else { len.next_multiple_of(CHUNK) }
     }

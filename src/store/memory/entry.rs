@@ -4,6 +4,7 @@ use crate::limit::Bucket;
 use crate::store::KeyHash;
 use crate::time::Micros;
 
+/// One place in a page.
 #[derive(Default)]
 pub(super) struct Entry {
     pub key: KeyHash,

@@ -11,6 +11,7 @@ use crate::limit::Bucket;
 use crate::store::KeyHash;
 use crate::time::{Micros, Moment};
 
+/// A lock on the page that a key belongs to.
 pub(super) struct Guard<'a> {
     registry: &'a Registry,
     page: RefMut<'a, u32, Page>,
@@ -31,6 +32,7 @@ enum Place {
 }
 
 impl<'a> Guard<'a> {
+    /// Finds the key in its page. An expired bucket reads as unused.
     #[inline(always)]
     pub fn new(
         registry: &'a Registry,
@@ -47,6 +49,7 @@ impl<'a> Guard<'a> {
         Self { registry, page, key, place, age }
     }
 
+    /// The key's bucket, which is unused if the key is new.
     #[inline(always)]
     pub fn bucket(&self) -> &Bucket {
         match self.place {
@@ -55,7 +58,7 @@ impl<'a> Guard<'a> {
         }
     }
 
-    /// How long the bucket will be kept if it is left alone.
+    /// How long until the bucket expires, if it is left alone.
     pub fn time_left(&self) -> Micros {
         match self.place {
             Place::At(at) => self.page.entry(at).lifetime.left(self.age),
@@ -66,7 +69,7 @@ impl<'a> Guard<'a> {
     /// Makes sure that [`Guard::update`] will have a place for the bucket. Nothing is evicted
     /// before then, because another rule may yet refuse the request.
     #[inline]
-    pub fn secure_place(&mut self, now: Moment) -> bool {
+    pub fn reserve_place(&mut self, now: Moment) -> bool {
         if matches!(self.place, Place::Absent) {
             self.place = self.find_place(now);
         }
@@ -109,10 +112,10 @@ impl<'a> Guard<'a> {
 
     #[inline(never)]
     fn insert(&mut self, bucket: Bucket, reset: Micros) {
-        if let Place::Replacing(victim) = self.place {
-            self.registry.note_change(self.page.entry(victim).key);
+        if let Place::Replacing(evicted) = self.place {
+            self.registry.note_change(self.page.entry(evicted).key);
             self.registry.note_evictions(1);
-            self.page.remove(victim);
+            self.page.remove(evicted);
         }
         let lifetime = self.lifetime(&bucket, reset, false);
         self.place = Place::At(self.page.insert(Entry { key: self.key, lifetime, bucket }));
@@ -138,9 +141,10 @@ impl<'a> Guard<'a> {
             return Place::Reserved;
         }
         let is_barely_used = |(refused, used, _): &(bool, u64, _)| !refused && *used <= 1;
-        let victim = evict
-            .then(|| self.page.victim(|entry| self.registry.worth(entry, now), is_barely_used));
-        victim.flatten().map_or(Place::Absent, Place::Replacing)
+        let evicted = evict.then(|| {
+            self.page.pick_eviction(|entry| self.registry.eviction_rank(entry, now), is_barely_used)
+        });
+        evicted.flatten().map_or(Place::Absent, Place::Replacing)
     }
 }
 

@@ -9,6 +9,7 @@ use crate::store::KeyHash;
 /// If the disk falls this far behind, the list is given up and everything is written again.
 const MAX_KEYS: usize = 1_000_000;
 
+/// The set of changed keys.
 #[derive(Default)]
 pub(super) struct Journal {
     keys: DashSet<KeyHash, foldhash::fast::FixedState>,
@@ -17,6 +18,7 @@ pub(super) struct Journal {
 }
 
 impl Journal {
+    /// Records that a key's bucket has changed.
     pub fn note(&self, key: KeyHash) {
         if self.count.load(Relaxed) >= MAX_KEYS {
             self.overflowed.store(true, Relaxed);
@@ -25,7 +27,7 @@ impl Journal {
         }
     }
 
-    /// `None` if some were lost.
+    /// Empties the set and returns it. `None` if it overflowed.
     pub fn take(&self) -> Option<Vec<KeyHash>> {
         let mut keys = Vec::new();
         if self.count.swap(0, Relaxed) > 0 {

@@ -1,4 +1,8 @@
 //! Buckets in this process's memory.
+//!
+//! Each rule has [`Buckets`]: a [`Registry`] for its keys, and two more for bans and charges in
+//! flight. A registry is split into pages, which are locked separately. [`decide`] first checks
+//! every charge and then commits them all, so a refused request takes nothing.
 
 mod buckets;
 mod chunks;
@@ -17,38 +21,39 @@ pub use buckets::Buckets;
 use guard::Guard;
 pub use registry::{Registry, Retention};
 
-/// Answers every charge, and takes them all or none. Each names a different rule's buckets.
+/// Checks every charge, and takes them all or none. No two may be of the same rule.
 ///
-/// All the buckets are held from the first look to the last change, which makes it exact.
+/// All the buckets stay locked from the first check to the last change, which makes it exact.
 pub fn decide(charges: &mut [Charge<'_>], now: Moment) -> bool {
     if let [charge] = charges {
-        let mut guard = weigh(charge, now);
+        let mut guard = check(charge, now);
         let admitted = !charge.refuses();
-        conclude(charge, &mut guard, admitted, now);
+        commit(charge, &mut guard, admitted, now);
         return admitted;
     }
     let mut order: SmallVec<[usize; 4]> = (0..charges.len()).collect();
     order.sort_unstable_by_key(|index| charges[*index].buckets.registry.lock_order());
     let mut guards: SmallVec<[Guard; 4]> =
-        order.iter().map(|index| weigh(&mut charges[*index], now)).collect();
+        order.iter().map(|index| check(&mut charges[*index], now)).collect();
 
     let admitted = !charges.iter().any(Charge::refuses);
     for (index, guard) in order.iter().zip(&mut guards) {
-        conclude(&mut charges[*index], guard, admitted, now);
+        commit(&mut charges[*index], guard, admitted, now);
     }
     admitted
 }
 
-/// Answers the charges of a request that something else has refused.
+/// Fills in the results, but takes nothing, for a request that something else has refused.
 pub fn peek(charges: &mut [Charge<'_>], now: Moment) {
     for charge in charges {
-        let mut guard = weigh(charge, now);
-        conclude(charge, &mut guard, false, now);
+        let mut guard = check(charge, now);
+        commit(charge, &mut guard, false, now);
     }
 }
 
+/// Locks the charge's bucket and works out whether the cost fits.
 #[inline(always)]
-fn weigh<'a>(charge: &mut Charge<'a>, now: Moment) -> Guard<'a> {
+fn check<'a>(charge: &mut Charge<'a>, now: Moment) -> Guard<'a> {
     let Charge { buckets, options, key, limit, cost, .. } = *charge;
     let mut guard = buckets.registry.lock(key, now);
     let mut verdict = limit.verdict(guard.bucket(), cost, now);
@@ -63,7 +68,7 @@ fn weigh<'a>(charge: &mut Charge<'a>, now: Moment) -> Guard<'a> {
             verdict = verdict.max(Verdict::Wait(banned_for));
             Some(DenyReason::Banned)
         }
-        Verdict::Admit if guard.secure_place(now) => None,
+        Verdict::Admit if guard.reserve_place(now) => None,
         Verdict::Admit => Some(DenyReason::RegistryFull),
         Verdict::Wait(wait) if may_wait(wait) => None,
         Verdict::Wait(_) | Verdict::Never => Some(DenyReason::Exhausted),
@@ -72,8 +77,9 @@ fn weigh<'a>(charge: &mut Charge<'a>, now: Moment) -> Guard<'a> {
     guard
 }
 
+/// Takes the charge if the request is admitted. Otherwise records the refusal, and may ban the key.
 #[inline(always)]
-fn conclude(charge: &mut Charge, guard: &mut Guard, admitted: bool, now: Moment) {
+fn commit(charge: &mut Charge, guard: &mut Guard, admitted: bool, now: Moment) {
     let Charge { buckets, options, key, limit, cost, .. } = *charge;
     if admitted && charge.result.deny_reason.is_none() {
         let result = &mut charge.result;

@@ -1,4 +1,4 @@
-//! A few hundred buckets: the unit in which a registry grows, is swept and picks a victim.
+//! A few hundred buckets: the unit in which a registry grows, is swept and evicts.
 //!
 //! Entries lie in the order of their hashes, each at the place that its hash points to, its *home*,
 //! or as soon after as there is room. So a search misses the cache once, found or not, and a page
@@ -21,13 +21,14 @@ const FRESH_LOAD: usize = 76;
 const MAX_LOAD: usize = 82;
 const MAX_ENTRIES: u32 = 1 << 16;
 
+/// A hash table with ordered linear probing.
 #[derive(Default)]
 pub(super) struct Page {
     places: Chunks<Entry>,
-    /// The first so many places are homes. The rest take what overflows.
+    /// The first so many places are homes. The others take what overflows.
     homes: u32,
     len: u32,
-    /// No entry expires before this, so most sweeps pass the page by.
+    /// No entry expires before this, so most sweeps skip the page.
     shortest: Lifetime,
     eviction_cursor: u32,
 }
@@ -112,32 +113,33 @@ impl Page {
         }
     }
 
-    /// The lowest-ranked of the next few entries, or of more until one `will_do`. Entries with no
-    /// rank are never chosen.
-    pub fn victim<R: Ord>(
+    /// Picks the entry to evict: the lowest-ranked of the next few, or of more until one
+    /// `is_good_enough`. Entries with no rank are never chosen.
+    pub fn pick_eviction<R: Ord>(
         &mut self,
         rank: impl Fn(&Entry) -> Option<R>,
-        will_do: impl Fn(&R) -> bool,
+        is_good_enough: impl Fn(&R) -> bool,
     ) -> Option<usize> {
         let count = self.places.len();
         let start = (self.eviction_cursor as usize).checked_rem(count)?;
         let (few, many) = if self.len <= SMALL_PAGE { (count, count) } else { (FEW, MANY) };
-        let held = (start..count).chain(0..start).filter(|at| !self.places[*at].is_vacant());
+        let occupied = (start..count).chain(0..start).filter(|at| !self.places[*at].is_vacant());
         let mut lowest: Option<(R, usize)> = None;
-        for (seen, at) in (1..=many).zip(held) {
+        for (seen, at) in (1..=many).zip(occupied) {
             self.eviction_cursor = at as u32 + 1;
             if let Some(rank) = rank(&self.places[at])
                 && lowest.as_ref().is_none_or(|(other, _)| rank < *other)
             {
                 lowest = Some((rank, at));
             }
-            if seen >= few && lowest.as_ref().is_some_and(|(rank, _)| will_do(rank)) {
+            if seen >= few && lowest.as_ref().is_some_and(|(rank, _)| is_good_enough(rank)) {
                 break;
             }
         }
         lowest.map(|(_, at)| at)
     }
 
+    /// Whether a sweep might find something expired.
     pub fn is_due(&self, age: Micros) -> bool {
         self.shortest.is_over(age)
     }
@@ -265,7 +267,7 @@ mod tests {
                     }
                 }
                 prop_assert_eq!(page.entries().count(), model.len());
-                prop_assert_eq!(page.victim(|_| Some(()), |()| true).is_some(), !model.is_empty());
+                prop_assert_eq!(page.pick_eviction(|_| Some(()), |()| true).is_some(), !model.is_empty());
             }
             let page = Page::from(page.into_entries().collect::<Vec<_>>());
             for key in (0..150).map(key_of) {

@@ -1,4 +1,6 @@
 //! One rule's buckets, shared by all workers.
+//!
+//! A registry is bounded by `max_buckets`. When it is full, a new key is refused or evicts another.
 
 use std::cmp::Reverse;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -63,6 +65,7 @@ struct Pages {
 }
 
 impl Registry {
+    /// An empty registry, which allocates its pages at first use.
     pub fn new(retention: Retention, stats: Option<Arc<RuleStats>>) -> Self {
         static CREATED: AtomicU64 = AtomicU64::new(0);
         let lock_order = CREATED.fetch_add(1, Relaxed);
@@ -84,16 +87,18 @@ impl Registry {
         registry
     }
 
+    /// How many buckets exist now.
     pub fn bucket_count(&self) -> usize {
         self.table.len.load(Relaxed)
     }
 
+    /// How many may exist.
     pub fn max_buckets(&self) -> usize {
         self.retention.max_buckets
     }
 
-    /// Drops expired buckets, holding one page at a time and calling `rest` between them.
-    pub fn sweep(&self, now: Moment, rest: &mut impl FnMut()) {
+    /// Drops expired buckets, locking one page at a time and calling `pause` between them.
+    pub fn sweep(&self, now: Moment, pause: &mut impl FnMut()) {
         let Some(pages) = self.table.pages.get().filter(|_| self.bucket_count() > 0) else {
             return;
         };
@@ -109,15 +114,16 @@ impl Registry {
                 }
                 page.is_empty()
             });
-            rest();
+            pause();
         }
     }
 
-    /// Whoever holds several guards takes them in this order, so that no two can deadlock.
+    /// Several registries must be locked in this order, so that no two requests can deadlock.
     pub(super) fn lock_order(&self) -> u64 {
         self.table.lock_order
     }
 
+    /// Locks a key's bucket.
     #[inline(always)]
     pub(super) fn lock(&self, key: KeyHash, now: Moment) -> Guard<'_> {
         let pages = self.table.pages.get_or_init(|| {
@@ -145,12 +151,13 @@ impl Registry {
         pages.map(|page| page.entries().map(|entry| measure(&entry.bucket)).sum::<u64>()).sum()
     }
 
+    /// Every key that has a bucket.
     pub fn keys(&self) -> Vec<KeyHash> {
         let pages = self.table.pages.get().into_iter().flat_map(|pages| pages.map.iter());
         pages.flat_map(|page| page.entries().map(|entry| entry.key).collect::<Vec<_>>()).collect()
     }
 
-    /// Shows `read` a bucket and how long it will be kept, and changes nothing.
+    /// Shows `read` a bucket and how long until it expires, and changes nothing.
     pub fn read<T>(&self, key: KeyHash, now: Moment, read: impl FnOnce(&Bucket, Micros) -> T) -> T {
         let guard = self.lock(key, now);
         read(guard.bucket(), guard.time_left())
@@ -159,7 +166,7 @@ impl Registry {
     /// Puts a bucket in place for `time_left`, where 0 removes it. False if there is no room.
     pub fn restore(&self, key: KeyHash, bucket: Bucket, time_left: Micros, now: Moment) -> bool {
         let mut guard = self.lock(key, now);
-        let has_place = guard.secure_place(now);
+        let has_place = guard.reserve_place(now);
         guard.update(|place| {
             *place = bucket;
             time_left
@@ -167,10 +174,12 @@ impl Registry {
         has_place
     }
 
+    /// Whether changes are being recorded for the state file.
     pub fn has_journal(&self) -> bool {
         self.table.is_journaled.load(Relaxed)
     }
 
+    /// Starts recording which keys change.
     pub fn start_journal(&self) {
         self.table.is_journaled.store(true, Relaxed);
     }
@@ -180,6 +189,7 @@ impl Registry {
         self.table.journal.get().map_or(Some(Vec::new()), Journal::take)
     }
 
+    /// Records a change in the journal, if there is one.
     #[inline(always)]
     pub(super) fn note_change(&self, key: KeyHash) {
         if self.has_journal() {
@@ -187,15 +197,17 @@ impl Registry {
         }
     }
 
+    /// Counts evictions in the rule's metrics.
     pub(super) fn note_evictions(&self, count: usize) {
         self.stats.iter().for_each(|stats| stats.evictions.add(count as u64));
     }
 
+    /// The count of buckets, including places that guards have reserved.
     pub(super) fn length(&self) -> &AtomicUsize {
         &self.table.len
     }
 
-    /// Under new numbers a bucket can take longer to refill than it was going to be kept.
+    /// Postpones expiry after a reload, since a bucket may take longer to refill under new numbers.
     fn extend_lifetimes(&self, now: Moment) {
         let Some(pages) = self.table.pages.get() else { return };
         let Retention { slowest, ttl, ttl_is_strict, .. } = &self.retention;
@@ -222,8 +234,8 @@ impl Registry {
             entries.extend(std::mem::take(&mut *page).into_entries());
         }
         if self.retention.evict && entries.len() > self.max_buckets() {
-            entries.sort_by_cached_key(|entry| self.worth(entry, now).map(Reverse));
-            let pinned = entries.partition_point(|entry| self.worth(entry, now).is_none());
+            entries.sort_by_cached_key(|entry| self.eviction_rank(entry, now).map(Reverse));
+            let pinned = entries.partition_point(|entry| self.eviction_rank(entry, now).is_none());
             let excess = entries.drain(self.max_buckets().max(pinned)..);
             let evicted = excess.map(|entry| self.note_change(entry.key)).count();
             len.fetch_sub(evicted, Relaxed);
@@ -242,9 +254,13 @@ impl Registry {
         page_count.store(count, SeqCst);
     }
 
-    /// Eviction takes the least first. Among equals that is the newest, so that a flood of
-    /// one-request keys churns only itself. A held slot or a running ban is never taken.
-    pub(super) fn worth(&self, entry: &Entry, now: Moment) -> Option<(bool, u64, Reverse<Micros>)> {
+    /// The lowest rank is evicted first. Among equals that is the newest, so that a flood of
+    /// one-request keys evicts only its own. `None` for slots in use and running bans, which stay.
+    pub(super) fn eviction_rank(
+        &self,
+        entry: &Entry,
+        now: Moment,
+    ) -> Option<(bool, u64, Reverse<Micros>)> {
         if matches!(entry.bucket, Bucket::Slots(_)) || entry.bucket.ban().until > now.steady {
             return None;
         }

@@ -1,4 +1,5 @@
--- The algorithms of src/limit, which a property test holds these to. Times are microseconds.
+-- The algorithms of src/limit, in Lua. A property test checks that both agree.
+-- Times are microseconds.
 -- Lua's numbers are doubles, exact up to 2^53, so no product is trusted to stay below that.
 
 local MAX_USED, MAX_WAIT, EXACT = 1e15, 3153600000000000, 9007199254740992
@@ -13,15 +14,15 @@ end
 local function muldivmod(a, b, c)
     if a * b < EXACT then return divmod(a * b, c) end
     local quotient, remainder = 0, 0
-    local times, rest = divmod(a, c)
+    local times, leftover = divmod(a, c)
     while b > 0 do
         local bit = fmod(b, 2)
         if bit == 1 then
-            quotient, remainder = quotient + times, remainder + rest
+            quotient, remainder = quotient + times, remainder + leftover
             if remainder >= c then quotient, remainder = quotient + 1, remainder - c end
         end
-        b, times, rest = (b - bit) / 2, times * 2, rest * 2
-        if rest >= c then times, rest = times + 1, rest - c end
+        b, times, leftover = (b - bit) / 2, times * 2, leftover * 2
+        if leftover >= c then times, leftover = times + 1, leftover - c end
     end
     return quotient, remainder
 end
@@ -55,8 +56,8 @@ function tokens.wait(s, l, now, most)
     local used, part = refilled(s, l, now)
     if used <= most then return 0 end
     local time, ticks = muldivmod(used - most - 1, l[3], l[2])
-    local more, rest = divmod(ticks + l[3] - part, l[2])
-    return min(time + more + (rest > 0 and 1 or 0), MAX_WAIT)
+    local more, leftover = divmod(ticks + l[3] - part, l[2])
+    return min(time + more + (leftover > 0 and 1 or 0), MAX_WAIT)
 end
 
 function tokens.take(s, l, now, cost)
@@ -66,9 +67,9 @@ function tokens.take(s, l, now, cost)
 end
 
 function tokens.refund(s, l, now, amount, full_at)
-    local outstanding, rest = muldivmod(max(full_at - now, 0), l[2], l[3])
+    local outstanding, leftover = muldivmod(max(full_at - now, 0), l[2], l[3])
     local used, part = refilled(s, l, now)
-    set_tokens(s, l, now, max(used - min(amount, outstanding + (rest > 0 and 1 or 0)), 0), part)
+    set_tokens(s, l, now, max(used - min(amount, outstanding + (leftover > 0 and 1 or 0)), 0), part)
 end
 
 -- s: for each entry its first time, last time and count. l: limit, window.
@@ -84,10 +85,10 @@ function log.used(s, l, now)
 end
 
 function log.wait(s, l, now, most)
-    local kept = 0
+    local newer = 0
     for at = #s, 1, -3 do
-        kept = kept + s[at]
-        if kept > most then return max(s[at - 1] + l[2] - now, 0) end
+        newer = newer + s[at]
+        if newer > most then return max(s[at - 1] + l[2] - now, 0) end
     end
     return 0
 end
@@ -155,7 +156,7 @@ function window.refund(s, _, _, amount, stamp)
     if s[2] == stamp then s[1] = max(s[1] - amount, 0) end
 end
 
--- s: the slots held, which the key's leases add up to. l: limit, the length of a lease.
+-- s: the slots in use, which the key's leases add up to. l: limit, the length of a lease.
 local slots = {}
 
 function slots.used(s)

@@ -1,7 +1,8 @@
 //! Buckets in Redis, shared by every instance.
 //!
-//! All of a process's calls go through one queue, so a slot that one request has freed is free for
-//! the next, whichever worker has it.
+//! Each store has a thread (`service`) that sends calls of one Lua `script` to the right server
+//! (`router`, `node`). All of a process's calls go through one queue, so a concurrency slot that
+//! one request has freed is free for the next, whichever worker has it.
 
 mod node;
 mod receipt;
@@ -28,16 +29,17 @@ pub use receipt::{Receipt, RedisCharge};
 use script::{Call, Operation, Reply};
 pub use spec::{Login, Mode, OnFailure, RedisSpec, Tls, Url};
 
-/// Further calls fail at once, so nothing piles up behind a Redis that is slow or silent.
+/// Further calls fail at once, so nothing piles up behind a Redis that is slow or unresponsive.
 const MAX_IN_FLIGHT: usize = 32_768;
 /// How long a start waits for Redis, and a stop for the last refunds.
 const START_AND_STOP_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// The workers' handle to one `redis` setting's store.
 pub struct Redis {
     pub spec: RedisSpec,
     status: Arc<Status>,
     jobs: mpsc::UnboundedSender<Job>,
-    /// The slots that this process holds.
+    /// The concurrency slots that this process's requests are using, by lease.
     leases: Mutex<HashMap<u64, RedisCharge>>,
     next_lease: AtomicU64,
 }
@@ -64,7 +66,7 @@ struct Job {
 pub type Replies = Vec<(Reply, Option<Receipt>)>;
 
 impl Redis {
-    /// Returns when Redis has answered, or has been found not to.
+    /// Starts the store's thread, and waits briefly for Redis to reply or fail.
     pub async fn start(spec: RedisSpec) -> io::Result<Arc<Self>> {
         let from_secret = spec.secret.as_deref().map(HashKey::from_secret);
         let hash_key = from_secret.map_or_else(HashKey::random, Ok)?;
@@ -102,14 +104,17 @@ impl Redis {
         wait_until(|| self.status.in_flight.load(Relaxed) == 0).await;
     }
 
+    /// The secret that all instances on this store hash keys with.
     pub fn hash_key(&self) -> HashKey {
         **self.status.hash_key.load()
     }
 
+    /// The store's health and timings.
     pub fn stats(&self) -> &StoreStats {
         &self.status.stats
     }
 
+    /// What is wrong with the store, if anything, as a sentence for an operator.
     pub fn last_error(&self) -> Option<String> {
         let name = &self.spec.name;
         if let Some(cause) = self.stats().last_error() {
@@ -119,17 +124,18 @@ impl Redis {
         differ.then(|| format!("the instances on the store {name} have different secrets"))
     }
 
-    /// About the time on Redis.
+    /// An estimate of Redis's clock.
     pub fn time(&self) -> WallTime {
         let ahead_by = self.status.clock_ahead_by.load(Relaxed);
         WallTime::new(clock::now().steady.0.saturating_add_signed(ahead_by))
     }
 
-    /// Keys with the same number can be decided by one call.
-    pub fn slot(&self, key: &str) -> u16 {
-        router::slot(&self.spec.mode, key)
+    /// The key's hash slot. Keys with the same one can be decided by one call.
+    pub fn hash_slot(&self, key: &str) -> u16 {
+        router::hash_slot(&self.spec.mode, key)
     }
 
+    /// An identifier for a concurrency slot's lease, unique among instances.
     pub fn new_lease(&self) -> u64 {
         self.next_lease.fetch_add(1, Relaxed)
     }
@@ -162,7 +168,7 @@ impl Redis {
     }
 
     fn send_unawaited(&self, call: Call) {
-        self.enqueue(call, Instant::now() + self.spec.patience(), drop);
+        self.enqueue(call, Instant::now() + self.spec.background_timeout(), drop);
     }
 
     fn enqueue(
@@ -182,7 +188,7 @@ impl Redis {
         self.leases.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn held_leases(&self) -> Vec<u64> {
+    fn lease_ids(&self) -> Vec<u64> {
         self.leases().keys().copied().collect()
     }
 

@@ -15,10 +15,11 @@ use tokio::time::{Instant, timeout, timeout_at};
 use super::spec::Address;
 use super::{Login, MAX_IN_FLIGHT, RedisSpec, script};
 
-/// This many timeouts with no answer between them open the breaker.
-const SILENT_CALLS: u32 = 3;
-const LEAST_CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
+/// This many timeouts with no reply between them open the breaker.
+const MAX_TIMEOUTS: u32 = 3;
+const MIN_BACKGROUND_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// One Redis server.
 pub(super) struct Node {
     pub address: Address,
     /// `None` while the breaker is open: calls then fail at once.
@@ -26,17 +27,18 @@ pub(super) struct Node {
     /// Why it is not being used.
     pub last_error: RefCell<Option<String>>,
     pub is_connecting: Cell<bool>,
-    silent_calls: Cell<u32>,
-    last_answer: Cell<Instant>,
+    timeouts: Cell<u32>,
+    last_reply: Cell<Instant>,
 }
 
-/// Dropping it closes the socket, and so frees every command that is still unanswered.
+/// One connection. Dropping it closes the socket, which fails every command still in flight.
 pub(super) struct RedisConn {
     pub connection: MultiplexedConnection,
     driver: JoinHandle<()>,
 }
 
 impl RedisConn {
+    /// Connects and logs in.
     pub async fn open(spec: &RedisSpec, address: &Address, login: &Login) -> RedisResult<Self> {
         let opened = async {
             let (host, port) = match address {
@@ -51,10 +53,11 @@ impl RedisConn {
             let name = ServerName::try_from(host.clone()).map_err(io::Error::other)?;
             Self::over(tls.connector.connect(name, stream).await?, login).await
         };
-        within(spec.patience(), opened).await
+        within(spec.background_timeout(), opened).await
     }
 
-    pub async fn ask(&self, command: &Cmd, limit: Duration) -> RedisResult<Value> {
+    /// Sends one command, and waits at most `limit` for its reply.
+    pub async fn query(&self, command: &Cmd, limit: Duration) -> RedisResult<Value> {
         within(limit, self.connection.clone().send_packed_command(command)).await?.extract_error()
     }
 
@@ -79,40 +82,47 @@ impl Drop for RedisConn {
 }
 
 impl RedisSpec {
-    /// For what no request waits on.
-    pub fn patience(&self) -> Duration {
-        self.timeout.clamp(LEAST_CONNECT_TIMEOUT, 2 * LEAST_CONNECT_TIMEOUT)
+    /// The timeout for work that no request waits on: connecting, heartbeats and settling.
+    pub fn background_timeout(&self) -> Duration {
+        self.timeout.clamp(MIN_BACKGROUND_TIMEOUT, 2 * MIN_BACKGROUND_TIMEOUT)
     }
 }
 
 impl Node {
+    /// A server that is not connected yet.
     pub fn new(address: Address) -> Self {
         Self {
             address,
             conn: RefCell::new(None),
             last_error: RefCell::new(None),
             is_connecting: Cell::new(false),
-            silent_calls: Cell::new(0),
-            last_answer: Cell::new(Instant::now()),
+            timeouts: Cell::new(0),
+            last_reply: Cell::new(Instant::now()),
         }
     }
 
+    /// Whether calls can be sent.
     pub fn is_connected(&self) -> bool {
         self.conn.borrow().as_ref().is_some_and(|conn| !conn.driver.is_finished())
     }
 
+    /// Connects and loads the script, which closes the breaker.
     pub async fn connect(&self, spec: &RedisSpec) {
         self.is_connecting.set(true);
         let connected = async {
             let conn = RedisConn::open(spec, &self.address, &spec.login).await?;
-            conn.ask(redis::cmd("SCRIPT").arg("LOAD").arg(script::SOURCE), spec.patience()).await?;
+            conn.query(
+                redis::cmd("SCRIPT").arg("LOAD").arg(script::SOURCE),
+                spec.background_timeout(),
+            )
+            .await?;
             RedisResult::Ok(conn)
         };
         match connected.await {
             Ok(conn) => {
                 self.conn.replace(Some(conn));
                 self.last_error.take();
-                self.silent_calls.set(0);
+                self.timeouts.set(0);
             }
             Err(error) => self.open_breaker(&error),
         }
@@ -124,7 +134,7 @@ impl Node {
         let connection = self.conn.borrow().as_ref().map(|conn| conn.connection.clone());
         let mut connection = connection.ok_or_else(|| self.unavailable())?;
         let sent = Instant::now();
-        let answered = async {
+        let reply = async {
             if !asking {
                 return connection.send_packed_command(&command).await;
             }
@@ -132,10 +142,10 @@ impl Node {
             both.cmd("ASKING").add_command(command);
             Ok(connection.send_packed_commands(&both, 1, 1).await?.pop().unwrap_or_default())
         };
-        match timeout_at(deadline, answered).await {
+        match timeout_at(deadline, reply).await {
             Ok(Ok(value)) => {
-                self.last_answer.set(Instant::now());
-                self.silent_calls.set(0);
+                self.last_reply.set(Instant::now());
+                self.timeouts.set(0);
                 value.extract_error()
             }
             Ok(Err(error)) => {
@@ -145,35 +155,38 @@ impl Node {
                 Err(error)
             }
             Err(_) => {
-                // A server that is behind but answering is not silent.
-                self.silent_calls.update(|count| count + u32::from(self.last_answer.get() <= sent));
-                if self.silent_calls.get() >= SILENT_CALLS {
-                    self.open_breaker(&silence());
+                // A timeout does not count if the server has replied to anything since.
+                self.timeouts.update(|count| count + u32::from(self.last_reply.get() <= sent));
+                if self.timeouts.get() >= MAX_TIMEOUTS {
+                    self.open_breaker(&timed_out());
                 }
-                Err(silence())
+                Err(timed_out())
             }
         }
     }
 
+    /// Drops the connection, so that calls fail at once until it is made again.
     pub fn open_breaker(&self, cause: &RedisError) {
         self.conn.take();
         self.last_error.replace(Some(format!("{}: {cause}", self.address)));
     }
 
+    /// The error that calls get while there is no connection.
     pub fn unavailable(&self) -> RedisError {
         let not_yet = || format!("{}: not connected yet", self.address);
         io::Error::other(self.last_error.borrow().clone().unwrap_or_else(not_yet)).into()
     }
 }
 
-pub(super) fn silence() -> RedisError {
-    io::Error::new(io::ErrorKind::TimedOut, "no answer in time").into()
+/// The error for a reply that did not come in time.
+pub(super) fn timed_out() -> RedisError {
+    io::Error::new(io::ErrorKind::TimedOut, "no reply in time").into()
 }
 
-/// Runs `task`, and fails with [`silence`] if it takes longer than `limit`.
+/// Runs `task`, and fails with [`timed_out`] if it takes longer than `limit`.
 pub(super) async fn within<T>(
     limit: Duration,
     task: impl Future<Output = RedisResult<T>>,
 ) -> RedisResult<T> {
-    timeout(limit, task).await.map_err(|_| silence())?
+    timeout(limit, task).await.map_err(|_| timed_out())?
 }

@@ -1,10 +1,10 @@
 
 -- ARGV[1] is the operation. For each key there follow twelve numbers: its algorithm, five for
--- its limit, and six for the operation. Everything is read and weighed before the first write.
+-- its limit, and six for the operation. Everything is read and checked before the first write.
 
 local EXHAUSTED, NEWLY_BANNED, BANNED = 1, 2, 3
 local NEVER, DRY_RUN, RESERVES = -1, 1, 2
--- Reservations in flight: a log in which each stands at the time when it leaves its bucket.
+-- Reservations in flight: a log, with each entered at the time when it leaves its bucket.
 local IN_FLIGHT = { 1, 0 }
 
 local time = redis.call('TIME')
@@ -17,7 +17,7 @@ local function digits(number)
 end
 
 -- A bucket is a MessagePack string: its latest time, its numbers, its ban as
--- { end, length, when it is forgotten, 1 if only a dry run gave it }, and its reservations in flight.
+-- { end, length, when it is forgotten, 1 if a dry run imposed it }, and its reservations in flight.
 local function load_string(b)
     local value = redis.call('GET', b.key)
     if not value then return end
@@ -30,17 +30,17 @@ end
 -- "held" is minus the sum of the costs, and "ban" minus the end of a ban.
 local function load_slots(b)
     local members = redis.call('ZRANGEBYSCORE', b.key, '-inf', digits(clock), 'WITHSCORES')
-    local held = 0
+    local in_use = 0
     for at = 1, #members, 2 do
         if members[at] == 'held' then
-            held = held - members[at + 1]
+            in_use = in_use - members[at + 1]
         elseif members[at] == 'ban' then
             b.ban = { -members[at + 1], 0, -members[at + 1] }
         else
-            held, b.has_lapsed = held - members[at]:match(':(%d+)'), true
+            in_use, b.has_lapsed = in_use - members[at]:match(':(%d+)'), true
         end
     end
-    b.state = { held }
+    b.state = { in_use }
 end
 
 local function load(index)
@@ -48,7 +48,7 @@ local function load(index)
     for at = 1, 12 do n[at] = tonumber(ARGV[index * 12 + at - 11]) end
     local b = {
         key = KEYS[index], algorithm = ALGORITHMS[n[1]], limit = { unpack(n, 2, 6) },
-        given = { unpack(n, 7, 11) }, lease = ARGV[index * 12 + 1] .. ':' .. ARGV[index * 12 - 4],
+        args = { unpack(n, 7, 11) }, lease = ARGV[index * 12 + 1] .. ':' .. ARGV[index * 12 - 4],
         now = clock, state = {}, ban = {}, pending = {},
     }
     if n[1] == 4 and (clock < n[3] or clock >= n[6]) then
@@ -88,7 +88,7 @@ local function save(b)
     redis.call('SET', b.key, cmsgpack.pack(b.now, state, ban, b.pending), 'PX', lifetime(b, lasts))
 end
 
-local function hold_lease(b)
+local function extend_lease(b)
     redis.call('ZADD', b.key, digits(clock + b.limit[2]), b.lease)
 end
 
@@ -107,45 +107,45 @@ local function impose_ban(b, first, longest)
     return length
 end
 
--- given: cost, longest delay, first ban, longest ban, flags.
-local function weigh(b)
-    b.is_dry_run = fmod(b.given[5], 2) == DRY_RUN
+-- args: cost, longest delay, first ban, longest ban, flags.
+local function check(b)
+    b.is_dry_run = fmod(b.args[5], 2) == DRY_RUN
     if b.ban[4] and not b.is_dry_run then b.ban = {} end
     local banned_for = ban_left(b)
-    b.wait, b.obstacle = wait_for(b, b.given[1]), 0
+    b.wait, b.deny_reason = wait_for(b, b.args[1]), 0
     if banned_for > 0 then
-        b.obstacle, b.wait = BANNED, b.wait == NEVER and NEVER or max(b.wait, banned_for)
-    elseif b.wait == NEVER or b.wait > b.given[2] then
-        b.obstacle = EXHAUSTED
+        b.deny_reason, b.wait = BANNED, b.wait == NEVER and NEVER or max(b.wait, banned_for)
+    elseif b.wait == NEVER or b.wait > b.args[2] then
+        b.deny_reason = EXHAUSTED
     end
-    return b.obstacle == 0 or b.is_dry_run
+    return b.deny_reason == 0 or b.is_dry_run
 end
 
-local function conclude(b, admitted)
-    local cost, _, first_ban, longest_ban, flags = unpack(b.given)
+local function commit(b, admitted)
+    local cost, _, first_ban, longest_ban, flags = unpack(b.args)
     local stamp, pending_stamp, next_wait = 0, 0, 0
-    if admitted and b.obstacle == 0 then
+    if admitted and b.deny_reason == 0 then
         stamp = b.algorithm.take(b.state, b.limit, b.now, cost, b.wait)
         if first_ban > 0 and (flags >= RESERVES or b.wait > 0 and not b.is_dry_run) then
             pending_stamp = log.take(b.pending, IN_FLIGHT, b.now, cost, reset_time(b))
         end
-        if b.algorithm == slots then hold_lease(b) end
+        if b.algorithm == slots then extend_lease(b) end
         save(b)
         next_wait = wait_for(b, cost)
     end
     local used = b.algorithm.used(b.state, b.limit, b.now)
-    if b.obstacle == EXHAUSTED and b.wait ~= NEVER and first_ban > 0
+    if b.deny_reason == EXHAUSTED and b.wait ~= NEVER and first_ban > 0
         and max(used - log.used(b.pending, IN_FLIGHT, b.now), 0) + cost > b.limit[1] then
-        b.obstacle, b.wait = NEWLY_BANNED, max(b.wait, impose_ban(b, first_ban, longest_ban))
+        b.deny_reason, b.wait = NEWLY_BANNED, max(b.wait, impose_ban(b, first_ban, longest_ban))
     end
     -- If Redis's clock has gone back, a wait lasts until it has caught up too.
     local wait = b.wait > 0 and b.wait + b.now - clock or b.wait
-    return { b.obstacle, wait, used, reset_time(b), stamp, pending_stamp, next_wait, ban_left(b) }
+    return { b.deny_reason, wait, used, reset_time(b), stamp, pending_stamp, next_wait, ban_left(b) }
 end
 
--- given: taken, owed, stamp, pending stamp.
+-- args: taken, owed, stamp, pending stamp.
 local function settle(b)
-    local taken, owed, stamp, pending_stamp = unpack(b.given)
+    local taken, owed, stamp, pending_stamp = unpack(b.args)
     if b.algorithm == slots then
         -- A lease that has lapsed is out of the sum already.
         local ends = tonumber(redis.call('ZSCORE', b.key, b.lease))
@@ -159,22 +159,22 @@ local function settle(b)
     if pending_stamp > 0 then log.refund(b.pending, IN_FLIGHT, b.now, taken, pending_stamp) end
 end
 
--- given: cost. A lease that lapsed or that Redis lost is put back, since its request still runs.
+-- args: cost. A lease that lapsed or that Redis lost is put back, since its request still runs.
 local function renew(b)
     if (tonumber(redis.call('ZSCORE', b.key, b.lease)) or 0) <= clock then
-        b.state[1] = b.state[1] + b.given[1]
+        b.state[1] = b.state[1] + b.args[1]
     end
-    hold_lease(b)
+    extend_lease(b)
 end
 
 if operation == 'take' or operation == 'peek' then
-    local buckets, answers, admitted = {}, {}, operation == 'take'
+    local buckets, replies, admitted = {}, {}, operation == 'take'
     for index = 1, #KEYS do
         buckets[index] = load(index)
-        admitted = weigh(buckets[index]) and admitted
+        admitted = check(buckets[index]) and admitted
     end
-    for index = 1, #KEYS do answers[index] = conclude(buckets[index], admitted) end
-    return answers
+    for index = 1, #KEYS do replies[index] = commit(buckets[index], admitted) end
+    return replies
 end
 
 local b = load(1)
@@ -183,7 +183,7 @@ if operation == 'settle' then
 elseif operation == 'renew' then
     renew(b)
 elseif operation == 'ban' then
-    local length = b.given[1]
+    local length = b.args[1]
     b.ban = length > 0 and { b.now + length, length, b.now + length } or {}
 elseif operation == 'reset' then
     b.state, b.ban, b.pending = b.algorithm == slots and b.state or {}, {}, {}

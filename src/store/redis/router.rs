@@ -12,15 +12,16 @@ use std::time::Duration;
 use redis::{Cmd, RedisError, RedisResult, Value};
 use tokio::time::{Instant, timeout_at};
 
-use super::node::{Node, RedisConn, silence, within};
+use super::node::{Node, RedisConn, timed_out, within};
 use super::spec::Address;
 use super::{Login, Mode, RedisSpec, Url};
 
-const SLOTS: u16 = 16_384;
+const HASH_SLOTS: u16 = 16_384;
 const MAX_ATTEMPTS: usize = 5;
 const MIGRATION_PAUSE: Duration = Duration::from_millis(5);
 const MAX_NODES: usize = 1024;
 
+/// The servers of one store, and which hash slots each has.
 pub(super) struct Router {
     pub spec: RedisSpec,
     nodes: RefCell<HashMap<Address, Rc<Node>>>,
@@ -29,6 +30,7 @@ pub(super) struct Router {
     /// The sentinel or node that last said where the data is.
     discovery_node: RefCell<Option<(RedisConn, Address)>>,
     next_discovery_node: Cell<usize>,
+    /// Set when an error or a redirection suggests that the topology has changed.
     pub is_stale: Cell<bool>,
 }
 
@@ -40,34 +42,37 @@ struct Shard<Server> {
 }
 
 /// The key's hash slot in a cluster, and otherwise 0.
-pub fn slot(mode: &Mode, key: &str) -> u16 {
+pub fn hash_slot(mode: &Mode, key: &str) -> u16 {
     if *mode != Mode::Cluster {
         return 0;
     }
     let tag = key.split_once('{').and_then(|(_, after)| after.split_once('}')).map(|(tag, _)| tag);
     let hashed = tag.filter(|tag| !tag.is_empty()).unwrap_or(key);
-    crc16::State::<crc16::XMODEM>::calculate(hashed.as_bytes()) % SLOTS
+    crc16::State::<crc16::XMODEM>::calculate(hashed.as_bytes()) % HASH_SLOTS
 }
 
 impl Router {
+    /// A router that knows no servers until [`Router::discover`] has run.
     pub fn new(spec: RedisSpec) -> Self {
         let (nodes, owners, discovery_node, next_discovery_node) = Default::default();
         Self { spec, nodes, owners, discovery_node, next_discovery_node, is_stale: Cell::new(true) }
     }
 
+    /// Every known server.
     pub fn nodes(&self) -> Vec<Rc<Node>> {
         self.nodes.borrow().values().cloned().collect()
     }
 
+    /// The server that has `key`.
     pub fn owner(&self, key: &str) -> RedisResult<Rc<Node>> {
-        let (slot, owners) = (slot(&self.spec.mode, key), self.owners.borrow());
-        match owners.get(owners.partition_point(|shard| shard.last < slot)) {
-            Some(shard) if shard.first <= slot => Ok(shard.server.clone()),
+        let (hash_slot, owners) = (hash_slot(&self.spec.mode, key), self.owners.borrow());
+        match owners.get(owners.partition_point(|shard| shard.last < hash_slot)) {
+            Some(shard) if shard.first <= hash_slot => Ok(shard.server.clone()),
             _ => Err(io::Error::other("no server is known for this key").into()),
         }
     }
 
-    /// `command` is told whether the script's source has to go with it.
+    /// Sends a command, following redirections. `command` is told whether to include the script.
     pub async fn call(
         &self,
         first: Rc<Node>,
@@ -84,7 +89,7 @@ impl Router {
             };
             match (error.code(), self.redirection(&node, &error)) {
                 (Some("NOSCRIPT"), _) => with_source = true,
-                // The call's keys are on both sides of a slot that is being moved.
+                // The call's keys are on both sides of a hash slot that is being moved.
                 (Some("TRYAGAIN"), _) if Instant::now() + MIGRATION_PAUSE < deadline => {
                     tokio::time::sleep(MIGRATION_PAUSE).await;
                     (node, asking, attempts) = (first.clone(), false, 0);
@@ -93,7 +98,7 @@ impl Router {
                     asking = code == Some("ASK");
                     self.is_stale.set(self.is_stale.get() || !asking);
                     let connected = timeout_at(deadline, self.connected(target)).await;
-                    node = connected.map_err(|_| silence())?;
+                    node = connected.map_err(|_| timed_out())?;
                 }
                 _ => {
                     self.is_stale.set(true);
@@ -104,7 +109,7 @@ impl Router {
         Err(io::Error::other("too many redirections").into())
     }
 
-    /// Learns where the data is. What was known stands if nobody can say.
+    /// Learns which servers have the data. If that fails, the known ones stay in use.
     pub async fn discover(&self) -> RedisResult<()> {
         let only = |server| Shard { first: 0, last: 0, server };
         let shards = match &self.spec.mode {
@@ -112,7 +117,7 @@ impl Router {
                 self.spec.urls.iter().take(1).map(|url| only(url.address.clone())).collect()
             }
             Mode::Cluster => {
-                self.ask_around(redis::cmd("CLUSTER").arg("SLOTS"), read_slots).await?
+                self.query_discovery_nodes(redis::cmd("CLUSTER").arg("SLOTS"), read_shards).await?
             }
             Mode::Sentinel { master } => {
                 let read = |value| {
@@ -120,7 +125,8 @@ impl Router {
                     Some(vec![only(Address::Tcp(host, port))])
                 };
                 let mut command = redis::cmd("SENTINEL");
-                self.ask_around(command.arg("GET-MASTER-ADDR-BY-NAME").arg(master), read).await?
+                self.query_discovery_nodes(command.arg("GET-MASTER-ADDR-BY-NAME").arg(master), read)
+                    .await?
             }
         };
         let with_node =
@@ -134,9 +140,9 @@ impl Router {
         Ok(())
     }
 
-    async fn ask_around(
+    async fn query_discovery_nodes(
         &self,
-        question: &Cmd,
+        command: &Cmd,
         read: impl Fn(Value) -> Option<Vec<Shard<Address>>>,
     ) -> RedisResult<Vec<Shard<Address>>> {
         let mut candidates = self.spec.urls.clone();
@@ -145,23 +151,23 @@ impl Router {
             let url = |address| Url { address, is_tls: false, login: Login::default() };
             candidates.splice(..0, known.map(|node| url(node.address.clone())));
         }
-        let mut failure = silence();
+        let mut failure = timed_out();
         // One more than there are, since the first try may be on a connection that has died.
         for _ in 0..=candidates.len() {
             let url = &candidates[self.next_discovery_node.get() % candidates.len()];
-            let asked = async {
-                let (conn, speaker) = match self.discovery_node.take() {
+            let attempt = async {
+                let (conn, source) = match self.discovery_node.take() {
                     Some(discovery_node) => discovery_node,
                     None => (self.open_discovery_node(url).await?, url.address.clone()),
                 };
-                let reply = conn.ask(question, self.spec.patience() / 2).await?;
+                let reply = conn.query(command, self.spec.background_timeout() / 2).await?;
                 let unknown = || io::Error::other("it knows no such master, or no hash slots");
                 let mut shards = read(reply).ok_or_else(unknown)?;
-                shards.iter_mut().for_each(|shard| fill_in_host(&mut shard.server, &speaker));
-                self.discovery_node.replace(Some((conn, speaker)));
+                shards.iter_mut().for_each(|shard| fill_in_host(&mut shard.server, &source));
+                self.discovery_node.replace(Some((conn, source)));
                 Ok(shards)
             };
-            match within(self.spec.patience(), asked).await {
+            match within(self.spec.background_timeout(), attempt).await {
                 Ok(shards) => return Ok(shards),
                 Err(error) => {
                     failure = io::Error::other(format!("{}: {error}", url.address)).into()
@@ -197,7 +203,7 @@ impl Router {
         nodes.entry(address.clone()).or_insert_with(|| Rc::new(Node::new(address))).clone()
     }
 
-    /// A server that is new to us is worth a wait. One that is known to be down is not.
+    /// Waits for a connection to a new server, but not to one that is known to be down.
     async fn connected(&self, address: Address) -> Rc<Node> {
         let node = self.node(address);
         if !node.is_connected() && node.last_error.borrow().is_none() {
@@ -226,7 +232,7 @@ fn fill_in_host(address: &mut Address, source: &Address) {
     }
 }
 
-fn read_slots(value: Value) -> Option<Vec<Shard<Address>>> {
+fn read_shards(value: Value) -> Option<Vec<Shard<Address>>> {
     let range = |range: &Value| {
         let [first, last, Value::Array(master), ..] = range.as_sequence()? else { return None };
         let number = |value| redis::from_redis_value_ref::<u16>(value).ok();
@@ -235,6 +241,6 @@ fn read_slots(value: Value) -> Option<Vec<Shard<Address>>> {
         Some(Shard { first: number(first)?, last: number(last)?, server })
     };
     let ranges: Vec<_> =
-        value.as_sequence()?.iter().take(SLOTS.into()).map(range).collect::<Option<_>>()?;
+        value.as_sequence()?.iter().take(HASH_SLOTS.into()).map(range).collect::<Option<_>>()?;
     Some(ranges).filter(|ranges| !ranges.is_empty())
 }

@@ -1,4 +1,4 @@
-//! The script that keeps buckets in Redis: its keys, its arguments and its answers.
+//! The script that keeps buckets in Redis: its keys, its arguments and its replies.
 
 use std::sync::LazyLock;
 
@@ -8,15 +8,17 @@ use crate::limit::{Limit, Stamp, Usage, Verdict};
 use crate::store::{ChargeResult, DenyReason, KeyHash, RuleOptions};
 use crate::time::{Micros, WallTime};
 
+/// The script's Lua source.
 pub const SOURCE: &str = concat!(include_str!("algorithms.lua"), include_str!("operations.lua"));
 static DIGEST: LazyLock<String> = LazyLock::new(|| Script::new(SOURCE).get_hash().into());
 
-/// A dead instance's slots come back after this.
+/// A slot's lease lasts this long unless it is renewed, so a dead instance's slots come back.
 pub const LEASE: Micros = Micros::from_secs(10);
 
+/// What a call does to its keys.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Operation {
-    /// Answers every charge, and takes them all or none.
+    /// Checks every charge, and takes them all or none.
     Take,
     /// The same for a request that something else has refused, so it takes none.
     Peek,
@@ -43,13 +45,14 @@ pub struct Reply {
     pub banned_for: Micros,
 }
 
-/// The hash is the cluster's tag, so that one key's buckets under all rules share a slot.
+/// A bucket's Redis key. The hash is the cluster's hash tag, so that one key's buckets under all
+/// rules share a hash slot.
 pub fn bucket_key(prefix: &str, key: KeyHash, rule: &str, limit: &Limit) -> String {
     let letter = ["t", "s", "f", "q", "c"][algorithm(limit) as usize - 1];
     format!("{prefix}:v1:{{{key}}}:{rule}:{letter}")
 }
 
-/// The six numbers of a charge. `lease` tells a slot's holders apart.
+/// The six arguments of `Take` and `Peek`. `lease` identifies a concurrency slot.
 pub fn charge_numbers(cost: u64, options: &RuleOptions, may_delay: bool, lease: u64) -> [u64; 6] {
     let delay = options.delay.filter(|_| may_delay).map_or(0, |delay| delay.longest.0);
     let first_ban = options.ban.map_or(0, |ban| ban.first.0);
@@ -59,13 +62,14 @@ pub fn charge_numbers(cost: u64, options: &RuleOptions, may_delay: bool, lease: 
 }
 
 impl Call {
+    /// A call with no keys yet.
     pub fn new(operation: Operation) -> Self {
         Self { operation, keys: Vec::new(), numbers: Vec::new() }
     }
 
-    /// `now` is about the time on Redis, which has no calendar of its own.
-    pub fn with(mut self, key: String, limit: &Limit, given: [u64; 6], now: WallTime) -> Self {
-        let rest = match limit {
+    /// Adds a bucket. `now` estimates Redis's clock, and picks the calendar periods that are sent.
+    pub fn with(mut self, key: String, limit: &Limit, args: [u64; 6], now: WallTime) -> Self {
+        let parameters = match limit {
             Limit::TokenBucket { rate, .. } => {
                 [rate.in_lowest_terms().0, rate.in_lowest_terms().1, 0, 0]
             }
@@ -81,19 +85,21 @@ impl Call {
         };
         self.keys.push(key);
         self.numbers
-            .extend([algorithm(limit), limit.capacity()].into_iter().chain(rest).chain(given));
+            .extend([algorithm(limit), limit.capacity()].into_iter().chain(parameters).chain(args));
         self
     }
 
+    /// The key by which the call is routed.
     pub fn first_key(&self) -> &str {
         self.keys.first().map_or("", String::as_str)
     }
 
+    /// How many buckets the call names.
     pub fn key_count(&self) -> usize {
         self.keys.len()
     }
 
-    /// By the script's digest, unless its `source` is given.
+    /// The command to send: `EVALSHA`, or `EVAL` if the script's `source` is given.
     pub fn command(&self, source: Option<&str>) -> Cmd {
         let operation =
             ["take", "peek", "settle", "renew", "ban", "reset"][self.operation as usize];
@@ -107,7 +113,7 @@ impl Call {
     }
 }
 
-/// `None` if it is not what the script returns.
+/// Parses the script's return value. `None` if it has another shape.
 pub fn replies(value: Value) -> Option<Vec<Reply>> {
     let Value::Array(rows) = value else { return None };
     rows.into_iter().map(reply).collect()

@@ -1,4 +1,7 @@
-//! The thread that talks to one Redis: it runs calls in the order given, and keeps the way open.
+//! The thread that talks to one Redis store.
+//!
+//! It runs calls in the order given. In the background it reconnects, follows changes of topology,
+//! sends a heartbeat and renews leases.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -35,7 +38,7 @@ struct Service {
     log_throttle: Throttle,
 }
 
-/// Ends when the store has been dropped and its last calls have been answered.
+/// The thread's main task. Ends when the store has been dropped and its last calls are done.
 pub(super) async fn run(
     spec: RedisSpec,
     status: Arc<Status>,
@@ -50,9 +53,9 @@ pub(super) async fn run(
         heartbeat_error: RefCell::new(None),
         log_throttle: Throttle::new(),
     });
-    spawn_local(service.clone().keep_discovering());
-    spawn_local(service.clone().keep_up());
-    spawn_local(keep_leases(store));
+    spawn_local(service.clone().discover_periodically());
+    spawn_local(service.clone().monitor());
+    spawn_local(renew_leases(store));
     while let Some(job) = jobs.recv().await {
         spawn_local(service.clone().execute(job));
     }
@@ -62,9 +65,9 @@ pub(super) async fn run(
 }
 
 /// Spreads the renewals over their period, since requests would time out behind them all at once.
-async fn keep_leases(store: Weak<Redis>) {
+async fn renew_leases(store: Weak<Redis>) {
     loop {
-        let leases = store.upgrade().map(|store| store.held_leases()).unwrap_or_default();
+        let leases = store.upgrade().map(|store| store.lease_ids()).unwrap_or_default();
         let (started, batches) = (Instant::now(), leases.chunks(RENEWALS_AT_ONCE));
         let pause = RENEW_EVERY / batches.len().max(1) as u32;
         for (index, batch) in (0..).zip(batches) {
@@ -103,7 +106,7 @@ impl Service {
 
     fn note_failure(&self, cause: &RedisError) {
         self.last_failure.set(Some(Instant::now()));
-        // The first cause is the telling one: the rest only say that the breaker is open.
+        // The first cause is the telling one: later ones only say that the breaker is open.
         let was_up = self.status.stats.last_error().is_none() && self.status.stats.failed(cause);
         if !was_up {
             self.status.stats.errors.increment();
@@ -115,14 +118,14 @@ impl Service {
         }
     }
 
-    /// Apart from the heartbeat, so that a silent sentinel or seed holds nothing else up.
-    async fn keep_discovering(self: Rc<Self>) {
+    /// Runs apart from the heartbeat, so that an unresponsive sentinel or seed delays nothing else.
+    async fn discover_periodically(self: Rc<Self>) {
         let (router, mut discovered) = (&self.router, Instant::now());
         let is_sentinel = matches!(router.spec.mode, Mode::Sentinel { .. });
         loop {
             let is_due = is_sentinel || discovered.elapsed() >= REDISCOVER_EVERY;
             if is_due || router.is_stale.get() || self.status.stats.last_error().is_some() {
-                // With the way to the data known, it does not matter that nobody can tell it.
+                // Failed discovery is no error while the servers are known.
                 if let Err(cause) = router.discover().await
                     && router.nodes().is_empty()
                 {
@@ -135,8 +138,9 @@ impl Service {
         }
     }
 
-    async fn keep_up(self: Rc<Self>) {
-        let (router, mut heard) = (&self.router, None::<Instant>);
+    /// Reconnects, sends heartbeats, and updates the store's health.
+    async fn monitor(self: Rc<Self>) {
+        let (router, mut last_heartbeat) = (&self.router, None::<Instant>);
         while router.nodes().is_empty() {
             sleep(Duration::from_millis(5)).await;
         }
@@ -152,9 +156,9 @@ impl Service {
                 sleep(Duration::from_millis(2)).await;
             }
             if self.heartbeat_error.borrow().is_some()
-                || heard.is_none_or(|time| time.elapsed() >= HEARTBEAT_EVERY)
+                || last_heartbeat.is_none_or(|time| time.elapsed() >= HEARTBEAT_EVERY)
             {
-                heard = Some(Instant::now());
+                last_heartbeat = Some(Instant::now());
                 lost = self.heartbeat().await.err();
             }
             let disconnected = nodes.iter().find(|node| !node.is_connected());
@@ -185,7 +189,8 @@ impl Service {
         command.arg(include_str!("heartbeat.lua")).arg(2).arg(&keys);
         command.arg(hash_key.hasher().finish().to_string()).arg(offered);
 
-        let (node, deadline) = (self.router.owner(&keys[0])?, Instant::now() + spec.patience());
+        let (node, deadline) =
+            (self.router.owner(&keys[0])?, Instant::now() + spec.background_timeout());
         let reply = self.router.call(node.clone(), |_| command.clone(), deadline).await;
         let reply = reply.and_then(|it| Ok(redis::from_redis_value::<(i64, u64, Vec<u8>)>(it)?));
         self.heartbeat_error.take();

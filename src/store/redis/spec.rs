@@ -7,13 +7,14 @@ use std::time::Duration;
 use redis::{ConnectionAddr, IntoConnectionInfo, RedisConnectionInfo};
 use tokio_rustls::TlsConnector;
 
+/// How to reach one store, and what to do when it fails.
 #[derive(Clone, PartialEq)]
 pub struct RedisSpec {
     pub name: String,
     /// The server, a cluster's seed nodes, or the sentinels.
     pub urls: Vec<Url>,
     pub mode: Mode,
-    /// For the servers that hold data, in place of the first URL's.
+    /// For the servers that have the data, in place of the first URL's.
     pub login: Login,
     pub tls: Option<Tls>,
     pub prefix: String,
@@ -22,6 +23,7 @@ pub struct RedisSpec {
     pub on_failure: OnFailure,
 }
 
+/// How the servers are found.
 #[derive(Clone, PartialEq, Eq)]
 pub enum Mode {
     Single,
@@ -29,6 +31,7 @@ pub enum Mode {
     Sentinel { master: String },
 }
 
+/// What happens to a request when Redis fails. `Local` decides it in memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum OnFailure {
     Local,
@@ -36,6 +39,7 @@ pub enum OnFailure {
     Reject,
 }
 
+/// A parsed Redis URL.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Url {
     pub address: Address,
@@ -43,12 +47,14 @@ pub struct Url {
     pub login: Login,
 }
 
+/// Where a server listens.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Address {
     Tcp(String, u16),
     Unix(PathBuf),
 }
 
+/// Credentials, and the database to select.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Login {
     pub username: Option<String>,
@@ -56,10 +62,11 @@ pub struct Login {
     pub database: i64,
 }
 
+/// How to connect over TLS.
 #[derive(Clone)]
 pub struct Tls {
     pub connector: TlsConnector,
-    /// Stands for the authorities that the connector trusts.
+    /// A digest of the trusted authorities, by which a reload sees whether they changed.
     pub digest: [u8; 32],
 }
 
@@ -70,9 +77,10 @@ impl PartialEq for Tls {
 }
 
 impl Url {
+    /// `None` if the text is not a Redis URL.
     pub fn parse(text: &str) -> Option<Self> {
         // TLS is ours to set up, so that the binary has one way of doing it.
-        let plain = text.strip_prefix("rediss://").map(|rest| format!("redis://{rest}"));
+        let plain = text.strip_prefix("rediss://").map(|address| format!("redis://{address}"));
         let info = plain.as_deref().unwrap_or(text).into_connection_info();
         let info = info.ok().filter(|_| !text.contains('#'))?;
         let address = match info.addr() {

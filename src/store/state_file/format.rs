@@ -17,6 +17,7 @@ pub const META: TableDefinition<&str, &[u8]> = TableDefinition::new("meta");
 pub type Row = (u64, u64, u64);
 pub type Rows<'a> = TableDefinition<'a, [u8; 12], Row>;
 
+/// What a table stores.
 #[derive(Clone, Copy)]
 pub enum Kind {
     Quota,
@@ -24,11 +25,12 @@ pub enum Kind {
 }
 
 impl Kind {
+    /// The name of a rule's table of this kind.
     pub fn table_name(self, rule: &str) -> String {
         format!("{} {rule}", ["quota", "ban"][self as usize])
     }
 
-    /// The bucket, and how much longer it matters.
+    /// Decodes a row into a bucket and the time until it expires.
     pub fn bucket(self, (expires, time, amount): Row, now: Moment) -> (Bucket, Micros) {
         let bucket = match self {
             Self::Quota => Bucket::Quota(Window::new(amount, Time::new(time))),
@@ -41,6 +43,7 @@ impl Kind {
     }
 }
 
+/// Encodes a bucket. `None` if it is neither a quota nor a ban.
 pub fn row(bucket: &Bucket, time_left: Micros, now: Moment) -> Option<Row> {
     let expires = (now.wall + time_left).0;
     match bucket {
@@ -52,6 +55,7 @@ pub fn row(bucket: &Bucket, time_left: Micros, now: Moment) -> Option<Row> {
     }
 }
 
+/// What the `meta` table says about a file.
 pub enum Header {
     /// Nothing has been written yet.
     Blank,
@@ -60,6 +64,7 @@ pub enum Header {
     Foreign,
 }
 
+/// Finds out whose file this is, and of which version.
 pub fn read_header(database: &impl ReadableDatabase) -> Result<Header, redb::Error> {
     let read = database.begin_read()?;
     if read.list_tables()?.next().is_none() {
@@ -78,6 +83,7 @@ pub fn read_header(database: &impl ReadableDatabase) -> Result<Header, redb::Err
     })
 }
 
+/// Marks the file as ours.
 pub fn write_header(write: &redb::WriteTransaction, key: &HashKey) -> Result<(), redb::Error> {
     let mut meta = write.open_table(META)?;
     meta.insert("version", &VERSION.to_be_bytes()[..])?;

@@ -1,4 +1,7 @@
-//! Keeps quotas and bans across restarts. Memory stays the truth, and a thread copies it to disk.
+//! Saves quotas and bans across restarts.
+//!
+//! Decisions use memory alone. A thread copies the changed buckets to disk a few times a second, so
+//! a slow or full disk delays no request.
 
 mod format;
 mod open;
@@ -21,14 +24,15 @@ const WRITE_EVERY: Duration = Duration::from_millis(300);
 const RETRY_EVERY: Duration = Duration::from_secs(2);
 const PURGE_EVERY: Duration = Duration::from_secs(6 * 3600);
 
+/// An open state file.
 pub struct StateFile {
     pub hash_key: HashKey,
     pub stats: StoreStats,
     writer: Mutex<Writer>,
 }
 
-/// A registry, and where it is kept.
-pub struct Kept {
+/// A registry to save, and the table that it goes in.
+pub struct SavedRegistry {
     pub kind: Kind,
     pub rule: String,
     pub registry: Registry,
@@ -39,28 +43,31 @@ struct Writer {
     path: PathBuf,
     /// `None` after a write has failed, since redb then has to be opened again.
     database: Option<Database>,
-    kept: Vec<Kept>,
+    saved: Vec<SavedRegistry>,
     last_purge: Option<Instant>,
     closed: bool,
 }
 
 impl StateFile {
+    /// Opens or creates the file, and starts the thread that writes it.
     pub fn open(path: &Path) -> io::Result<Arc<Self>> {
         let (database, hash_key) = open::open(path)?;
         let writer = Writer { path: path.into(), database: Some(database), ..Writer::default() };
         let file = Arc::new(Self { hash_key, stats: StoreStats::default(), writer: writer.into() });
         let weak = Arc::downgrade(&file);
-        std::thread::Builder::new().name("state-file".into()).spawn(move || keep_writing(&weak))?;
+        std::thread::Builder::new()
+            .name("state-file".into())
+            .spawn(move || write_periodically(&weak))?;
         Ok(file)
     }
 
-    /// From now on these are kept. Those that are new to it are first filled from the file.
-    pub fn keep(&self, registries: Vec<Kept>) -> io::Result<()> {
+    /// Sets which registries are saved from now on. New ones are first filled from the file.
+    pub fn keep(&self, registries: Vec<SavedRegistry>) -> io::Result<()> {
         let mut writer = self.writer();
         self.write(&mut writer);
-        writer.kept = registries;
+        writer.saved = registries;
         let Some(database) = &writer.database else { return Ok(()) };
-        load_new(database, &writer.kept).map_err(|error| {
+        load_new(database, &writer.saved).map_err(|error| {
             let path = writer.path.display();
             io::Error::other(format!("cannot read the state file {path}: {error}"))
         })
@@ -102,7 +109,7 @@ impl StateFile {
     }
 }
 
-fn keep_writing(file: &Weak<StateFile>) {
+fn write_periodically(file: &Weak<StateFile>) {
     let mut pause = WRITE_EVERY;
     loop {
         std::thread::sleep(pause);
@@ -116,9 +123,10 @@ impl Writer {
     /// Says whether there was anything to write.
     fn write(&mut self, hash_key: &HashKey) -> Result<bool, redb::Error> {
         // The changes of a write that failed are lost, so the next one writes everything.
-        let changes =
-            |kept: &Kept| kept.registry.take_changes().filter(|_| self.database.is_some());
-        let changes: Vec<_> = self.kept.iter().map(changes).collect();
+        let changes = |saved: &SavedRegistry| {
+            saved.registry.take_changes().filter(|_| self.database.is_some())
+        };
+        let changes: Vec<_> = self.saved.iter().map(changes).collect();
         let purge = self.last_purge.is_none_or(|time| time.elapsed() > PURGE_EVERY);
         let is_unchanged = changes.iter().all(|keys| keys.as_ref().is_some_and(Vec::is_empty));
         if is_unchanged && !purge && self.database.is_some() {
@@ -126,13 +134,13 @@ impl Writer {
         }
         let database =
             self.database.take().map_or_else(|| open::reopen(&self.path, hash_key), Ok)?;
-        load_new(&database, &self.kept)?;
+        load_new(&database, &self.saved)?;
         let write = open::begin_write(&database)?;
         if purge {
             purge_expired(&write)?;
         }
-        for (kept, keys) in self.kept.iter().zip(changes) {
-            save(&write, kept, keys)?;
+        for (saved, keys) in self.saved.iter().zip(changes) {
+            save(&write, saved, keys)?;
         }
         write.commit()?;
         self.database = Some(database);
@@ -144,20 +152,20 @@ impl Writer {
 /// `None` saves every key.
 fn save(
     write: &redb::WriteTransaction,
-    kept: &Kept,
+    saved: &SavedRegistry,
     changed: Option<Vec<KeyHash>>,
 ) -> Result<(), redb::Error> {
-    let name = kept.kind.table_name(&kept.rule);
+    let name = saved.kind.table_name(&saved.rule);
     let mut keys = match changed {
         Some(keys) if keys.is_empty() => return Ok(()),
         Some(keys) => keys,
-        None => write.delete_table(Rows::new(&name)).map(|_| kept.registry.keys())?,
+        None => write.delete_table(Rows::new(&name)).map(|_| saved.registry.keys())?,
     };
     keys.sort_unstable();
     let mut table = write.open_table(Rows::new(&name))?;
     let now = clock::now();
     for key in keys {
-        match kept.registry.read(key, now, |bucket, time_left| format::row(bucket, time_left, now))
+        match saved.registry.read(key, now, |bucket, time_left| format::row(bucket, time_left, now))
         {
             Some(row) => table.insert(key.to_bytes(), row)?,
             None => table.remove(key.to_bytes())?,
@@ -166,17 +174,17 @@ fn save(
     Ok(())
 }
 
-fn load_new(database: &Database, all: &[Kept]) -> Result<(), redb::Error> {
-    for kept in all.iter().filter(|kept| !kept.registry.has_journal()) {
-        load(database, kept)?;
-        kept.registry.start_journal();
+fn load_new(database: &Database, all: &[SavedRegistry]) -> Result<(), redb::Error> {
+    for saved in all.iter().filter(|saved| !saved.registry.has_journal()) {
+        load(database, saved)?;
+        saved.registry.start_journal();
     }
     Ok(())
 }
 
-fn load(database: &Database, kept: &Kept) -> Result<(), redb::Error> {
+fn load(database: &Database, saved: &SavedRegistry) -> Result<(), redb::Error> {
     let table =
-        match database.begin_read()?.open_table(Rows::new(&kept.kind.table_name(&kept.rule))) {
+        match database.begin_read()?.open_table(Rows::new(&saved.kind.table_name(&saved.rule))) {
             Err(TableError::TableDoesNotExist(_)) => return Ok(()),
             table => table?,
         };
@@ -184,15 +192,19 @@ fn load(database: &Database, kept: &Kept) -> Result<(), redb::Error> {
     let mut left_out = 0;
     for entry in table.iter()? {
         let (key, row) = entry?;
-        let (bucket, time_left) = kept.kind.bucket(row.value(), now);
+        let (bucket, time_left) = saved.kind.bucket(row.value(), now);
         if !time_left.is_zero()
-            && !kept.registry.restore(KeyHash::from_bytes(key.value()), bucket, time_left, now)
+            && !saved.registry.restore(KeyHash::from_bytes(key.value()), bucket, time_left, now)
         {
             left_out += 1;
         }
     }
     if left_out > 0 {
-        tracing::warn!(rule = kept.rule, left_out, "the state file has more keys than max_buckets");
+        tracing::warn!(
+            rule = saved.rule,
+            left_out,
+            "the state file has more keys than max_buckets"
+        );
     }
     Ok(())
 }

@@ -25,7 +25,7 @@ pub fn open(path: &Path) -> io::Result<(Database, HashKey)> {
 
 /// `None` for a new file. An error completes the sentence "the state file PATH ...".
 fn read_hash_key(path: &Path) -> Result<Option<HashKey>, String> {
-    // It holds the hash key, so it is nobody else's to read.
+    // It contains the hash key, so only its owner may read it.
     let file = OpenOptions::new().append(true).create(true).mode(0o600).open(path);
     let metadata = file.and_then(|file| file.metadata()).map_err(|error| {
         format!("cannot be opened: {error}; check its directory and permissions")
@@ -51,7 +51,7 @@ fn read_hash_key(path: &Path) -> Result<Option<HashKey>, String> {
     }
 }
 
-/// For a file that is known to be ours.
+/// Opens for writing a file that is known to be ours.
 pub fn reopen(path: &Path, key: &HashKey) -> Result<Database, redb::Error> {
     let database = Builder::new().set_cache_size(CACHE_BYTES).create(path)?;
     let write = begin_write(&database)?;
@@ -60,9 +60,10 @@ pub fn reopen(path: &Path, key: &HashKey) -> Result<Database, redb::Error> {
     Ok(database)
 }
 
+/// Starts a transaction with two-phase commit.
 pub fn begin_write(database: &Database) -> Result<WriteTransaction, redb::Error> {
     let mut write = database.begin_write()?;
-    // Otherwise damage to the last commit would pass for a crash, and be rolled back unnoticed.
+    // Otherwise damage to the last commit would look like a crash, and be rolled back unnoticed.
     write.set_two_phase_commit(true);
     Ok(write)
 }

@@ -1,4 +1,4 @@
-//! The Lua and the Rust algorithms answer the same events alike.
+//! The Lua and the Rust algorithms give the same results for the same events.
 
 use std::sync::Arc;
 
@@ -29,7 +29,7 @@ struct Rule {
 #[derive(Clone, Debug)]
 enum Event {
     /// So many twelfths of the first rule's span, and so many microseconds.
-    Pass(u64, u64),
+    Advance(u64, u64),
     /// Until so many microseconds before the last wait ends.
     Await(u64),
     Request(Amount),
@@ -68,7 +68,7 @@ struct OpenCharge {
 }
 
 /// Both stores, on one clock.
-struct Twins<'a> {
+struct Stores<'a> {
     connection: redis::Connection,
     source: String,
     rules: &'a [Rule],
@@ -80,7 +80,7 @@ struct Twins<'a> {
     unsettled: Vec<Vec<Option<OpenCharge>>>,
 }
 
-impl<'a> Twins<'a> {
+impl<'a> Stores<'a> {
     fn new(server: &Redis, rules: &'a [Rule]) -> Self {
         server.run("FLUSHALL");
         let source = script::SOURCE.replace("redis.call('TIME')", "redis.call('MGET', 's', 'us')");
@@ -108,8 +108,8 @@ impl<'a> Twins<'a> {
         }
     }
 
-    fn add(&self, call: Call, rule: usize, given: [u64; 6]) -> Call {
-        call.with(rule.to_string(), &self.rules[rule].limit, given, self.now)
+    fn add(&self, call: Call, rule: usize, args: [u64; 6]) -> Call {
+        call.with(rule.to_string(), &self.rules[rule].limit, args, self.now)
     }
 
     /// Keys would expire on the real clock, so they are made to last.
@@ -124,15 +124,15 @@ impl<'a> Twins<'a> {
     }
 
     /// Slots are renewed, as a living instance would.
-    fn pass(&mut self, time: Micros) {
+    fn advance(&mut self, time: Micros) {
         self.now = self.now + time.min(60 * DAY);
-        let held = self.unsettled.iter().flat_map(|request| request.iter().enumerate());
-        let renewals: Vec<_> = held
+        let open = self.unsettled.iter().flat_map(|request| request.iter().enumerate());
+        let renewals: Vec<_> = open
             .filter(|(rule, _)| matches!(self.rules[*rule].limit, Limit::Concurrency { .. }))
             .filter_map(|(rule, taken)| {
-                let given =
+                let args =
                     taken.as_ref().map(|taken| [taken.debit.cost, 0, 0, 0, 0, taken.lease])?;
-                Some(self.add(Call::new(Operation::Renew), rule, given))
+                Some(self.add(Call::new(Operation::Renew), rule, args))
             })
             .collect();
         for call in renewals {
@@ -145,8 +145,8 @@ impl<'a> Twins<'a> {
         let lease = self.leases;
         let mut call = Call::new(Operation::Take);
         for (index, Rule { limit, options }) in self.rules.iter().enumerate() {
-            let given = script::charge_numbers(amount.under(limit), options, true, lease);
-            call = self.add(call, index, given);
+            let args = script::charge_numbers(amount.under(limit), options, true, lease);
+            call = self.add(call, index, args);
         }
         let replies = script::replies(self.run(&call)).unwrap();
 
@@ -191,8 +191,8 @@ impl<'a> Twins<'a> {
             let limit = &self.rules[index].limit;
             let amount = amount.filter(|_| !matches!(limit, Limit::Concurrency { .. }));
             let owed = amount.map_or(0, |amount| amount.under(limit));
-            let given = [debit.cost, owed, debit.stamp.0, debit.pending_stamp.0, 0, lease];
-            self.run(&self.add(Call::new(Operation::Settle), index, given));
+            let args = [debit.cost, owed, debit.stamp.0, debit.pending_stamp.0, 0, lease];
+            self.run(&self.add(Call::new(Operation::Settle), index, args));
             let key = KeyHash::default();
             self.buckets[index].settle(key, limit, debit, owed, Moment::at(self.now));
         }
@@ -210,15 +210,17 @@ fn assert_alike(rules: impl Strategy<Value = Vec<Rule>>) {
     };
     let cases = (rules, prop::collection::vec(event(), 1..60));
     let outcome = TestRunner::new(config).run(&cases, |(rules, events)| {
-        let mut twins = Twins::new(&server, &rules);
+        let mut stores = Stores::new(&server, &rules);
         for event in events {
             match event {
-                Event::Pass(twelfths, more) => {
-                    twins.pass(Micros(span(&rules[0].limit).0 * twelfths / 12 + more));
+                Event::Advance(twelfths, more) => {
+                    stores.advance(Micros(span(&rules[0].limit).0 * twelfths / 12 + more));
                 }
-                Event::Await(early) => twins.pass(twins.last_wait.saturating_sub(Micros(early))),
-                Event::Request(amount) => twins.request(amount)?,
-                Event::Settle(which, amount) => twins.settle(which, amount),
+                Event::Await(early) => {
+                    stores.advance(stores.last_wait.saturating_sub(Micros(early)))
+                }
+                Event::Request(amount) => stores.request(amount)?,
+                Event::Settle(which, amount) => stores.settle(which, amount),
             }
         }
         Ok(())
@@ -230,7 +232,7 @@ fn event() -> impl Strategy<Value = Event> {
     let amount =
         || prop_oneof![(1..4u64).prop_map(Amount::Units), (1..9u64).prop_map(Amount::Sevenths)];
     prop_oneof![
-        2 => (select(&[0, 0, 1, 2, 5, 12][..]), 0..3u64).prop_map(|(a, b)| Event::Pass(a, b)),
+        2 => (select(&[0, 0, 1, 2, 5, 12][..]), 0..3u64).prop_map(|(a, b)| Event::Advance(a, b)),
         1 => (0..2u64).prop_map(Event::Await),
         7 => amount().prop_map(Event::Request),
         2 => (0..8usize, prop::option::weighted(0.5, amount()))
@@ -303,32 +305,32 @@ fn alone(limit: impl Strategy<Value = Limit>) -> impl Strategy<Value = Vec<Rule>
 }
 
 #[test]
-fn token_buckets_answer_alike() {
+fn token_buckets_agree() {
     assert_alike(alone(token_bucket()));
 }
 
 #[test]
-fn sliding_windows_answer_alike() {
+fn sliding_windows_agree() {
     assert_alike(alone(sliding_window()));
 }
 
 #[test]
-fn fixed_windows_answer_alike() {
+fn fixed_windows_agree() {
     assert_alike(alone(fixed_window()));
 }
 
 #[test]
-fn quotas_answer_alike() {
+fn quotas_agree() {
     assert_alike(alone(quota()));
 }
 
 #[test]
-fn slots_answer_alike() {
+fn slots_agree() {
     assert_alike(alone(count().prop_map(|limit| Limit::Concurrency { limit })));
 }
 
 #[test]
-fn several_rules_at_once_answer_alike() {
+fn several_rules_at_once_agree() {
     let limit = prop_oneof![token_bucket(), sliding_window(), fixed_window(), quota()];
     assert_alike(prop::collection::vec(rule(limit), 2..4));
 }
