@@ -1,4 +1,6 @@
-//! A configuration joined to its running state. A reload swaps one for another, whole.
+//! A config together with its running state.
+//!
+//! A reload builds a new generation and swaps it in whole, so no request sees half of each config.
 
 use std::io;
 use std::sync::Arc;
@@ -11,22 +13,26 @@ use crate::store::redis::Redis;
 use crate::store::state_file::StateFile;
 use crate::telemetry::StoreStats;
 
+/// One entry for each `redis` setting, in the order of the settings.
+type Stores = Vec<Option<Arc<Redis>>>;
+
+/// One loaded config, with the limiter, upstreams and stores that serve it.
 pub struct Generation {
     pub config: Config,
     pub limiter: Limiter,
     pub upstreams: Upstreams,
-    /// One for each `redis` setting.
-    pub stores: Vec<Option<Arc<Redis>>>,
-    /// The one that the process started with.
+    pub stores: Stores,
+    /// The state file that the process started with. A reload cannot change it.
     pub state_file: Option<Arc<StateFile>>,
 }
 
 impl Generation {
+    /// Starts everything that `config` needs, when the process starts.
     pub async fn first(config: Config) -> io::Result<Self> {
         let state_file = config.settings.state_file.as_deref().map(StateFile::open).transpose()?;
         let hash_key =
             state_file.as_ref().map_or_else(HashKey::random, |file| Ok(file.hash_key))?;
-        let stores = start_stores(&config, &[]).await?;
+        let stores = start_stores(&config, &Stores::new()).await?;
         let limiter = Limiter::new(config.tree.clone(), hash_key, &stores);
         if let Some(file) = &state_file {
             file.keep(limiter.lasting_registries())?;
@@ -38,12 +44,14 @@ impl Generation {
         Ok(Self { config, limiter, upstreams, stores, state_file })
     }
 
-    /// The part of a reload that can fail. It changes nothing.
-    pub async fn stores_for(&self, config: &Config) -> io::Result<Vec<Option<Arc<Redis>>>> {
+    /// Starts the stores of a new config. This is the part of a reload that can fail, and it leaves
+    /// this generation as it is.
+    pub async fn stores_for(&self, config: &Config) -> io::Result<Stores> {
         start_stores(config, &self.stores).await
     }
 
-    pub async fn next(&self, config: Config, stores: Vec<Option<Arc<Redis>>>) -> Self {
+    /// Builds the generation that replaces this one, keeping the state of whatever has not changed.
+    pub async fn next(&self, config: Config, stores: Stores) -> Self {
         if let Some(jwt) = &config.callers.jwt {
             jwt.start(self.config.callers.jwt.as_ref()).await;
         }
@@ -59,7 +67,7 @@ impl Generation {
         Self { config, limiter, upstreams, stores, state_file: self.state_file.clone() }
     }
 
-    /// Saves what is still on its way to a store.
+    /// Writes out what the stores and the state file have not yet saved.
     pub async fn close(&self) {
         for store in self.stores.iter().flatten() {
             store.flush().await;
@@ -67,40 +75,37 @@ impl Generation {
         self.state_file.iter().for_each(|file| file.close());
     }
 
-    /// Of each store outside memory, by its name.
+    /// The name and statistics of each Redis store, and of the state file.
     pub fn store_stats(&self) -> impl Iterator<Item = (&str, &StoreStats)> {
         let shared =
             self.stores.iter().flatten().map(|store| (store.spec.name.as_str(), store.stats()));
         shared.chain(self.state_file.iter().map(|file| ("state_file", &file.stats)))
     }
 
-    /// What is wrong, though the process goes on serving.
+    /// Why the process is degraded. Empty if it is healthy.
     pub fn problems(&self) -> Vec<String> {
         let down = self.upstreams.statuses().into_iter().filter(|(_, status)| !status.is_up);
         let mut problems: Vec<_> = down.map(|(url, _)| format!("upstream {url} is down")).collect();
         problems.extend(self.stores.iter().flatten().filter_map(|store| store.last_error()));
-        let unwritten = self.state_file.as_ref().and_then(|file| file.stats.last_error());
+        let write_error = self.state_file.as_ref().and_then(|file| file.stats.last_error());
         problems
-            .extend(unwritten.map(|cause| format!("the state file cannot be written: {cause}")));
-        let unfetched = self.config.callers.jwt.as_ref().and_then(|jwt| jwt.last_error());
-        problems.extend(unfetched.map(|cause| format!("the JWKS cannot be fetched: {cause}")));
+            .extend(write_error.map(|cause| format!("the state file cannot be written: {cause}")));
+        let fetch_error = self.config.callers.jwt.as_ref().and_then(|jwt| jwt.last_error());
+        problems.extend(fetch_error.map(|cause| format!("the JWKS cannot be fetched: {cause}")));
         problems
     }
 }
 
-/// A store whose settings have not changed keeps its connections.
-async fn start_stores(
-    config: &Config,
-    running: &[Option<Arc<Redis>>],
-) -> io::Result<Vec<Option<Arc<Redis>>>> {
+/// Starts the stores of `config`. A `running` store with the same settings is reused, with its
+/// connections.
+async fn start_stores(config: &Config, running: &Stores) -> io::Result<Stores> {
     let mut stores = Vec::new();
     for spec in config.settings.stores.iter().map(|store| store.spec.as_ref()) {
-        stores.push(
-            match (spec, running.iter().flatten().find(|store| Some(&store.spec) == spec)) {
-                (Some(spec), None) => Some(Redis::start(spec.clone()).await?),
-                (_, same) => same.cloned(),
-            },
-        );
+        let unchanged = running.iter().flatten().find(|store| Some(&store.spec) == spec);
+        stores.push(match spec {
+            Some(spec) if unchanged.is_none() => Some(Redis::start(spec.clone()).await?),
+            _ => unchanged.cloned(),
+        });
     }
     Ok(stores)
 }

@@ -1,4 +1,6 @@
-//! What the admin listener can see of the running process, and ask of it.
+//! The state of the running process that the supervisor, the workers and the admin listener share.
+//!
+//! It is a module of its own so that `admin` and `server` need not import `runtime`, which starts them.
 
 mod generation;
 
@@ -12,6 +14,7 @@ use tokio::sync::{mpsc, oneshot};
 
 pub use generation::Generation;
 
+/// The running process. It outlives reloads, which replace only its generation.
 pub struct Instance {
     pub generation: ArcSwap<Generation>,
     pub started: Instant,
@@ -22,10 +25,10 @@ pub struct Instance {
     reload_requests: mpsc::Sender<ReloadRequest>,
 }
 
-/// Where to send the outcome.
+/// Asks the supervisor for a reload. The outcome is sent back through it.
 pub type ReloadRequest = oneshot::Sender<Arc<Reload>>;
 
-/// How a reload went.
+/// The outcome of a reload.
 pub struct Reload {
     pub time: jiff::Timestamp,
     pub errors: Vec<String>,
@@ -33,6 +36,7 @@ pub struct Reload {
 }
 
 impl Instance {
+    /// A process that has just started. The supervisor receives the `reload_requests`.
     pub fn new(
         generation: Generation,
         workers: usize,
@@ -48,11 +52,12 @@ impl Instance {
         }
     }
 
+    /// Open client connections, over all workers.
     pub fn open_connections(&self) -> usize {
         self.connections.iter().map(|count| count.load(Relaxed)).sum()
     }
 
-    /// `None` if the process is stopping.
+    /// Asks for a reload and waits for its outcome. `None` if the process is stopping.
     pub(super) async fn reload(&self) -> Option<Arc<Reload>> {
         let (request, outcome) = oneshot::channel();
         self.reload_requests.send(request).await.ok()?;
@@ -61,7 +66,13 @@ impl Instance {
 }
 
 impl Reload {
+    /// Whether the new config took effect.
+    pub fn succeeded(&self) -> bool {
+        self.errors.is_empty()
+    }
+
+    /// The outcome as the admin API shows it.
     pub(super) fn to_json(&self) -> Value {
-        json!({ "time": format!("{:.0}", self.time), "ok": self.errors.is_empty(), "errors": self.errors, "warnings": self.warnings })
+        json!({ "time": format!("{:.0}", self.time), "ok": self.succeeded(), "errors": self.errors, "warnings": self.warnings })
     }
 }
