@@ -1,52 +1,51 @@
-//! Who may use the API and the page. A web page in the operator's browser may not.
+//! Access control for the API and the status page.
+//!
+//! With a token configured, a request must present it. Without one, only loopback is served.
+//! Either way, another site's page in the operator's browser is refused.
 
 use std::net::IpAddr;
 
 use base64::Engine;
-use http::header::{AUTHORIZATION, HOST, ORIGIN, WWW_AUTHENTICATE};
+use http::header::{AUTHORIZATION, HOST, ORIGIN};
 use http::uri::Authority;
 use http::{HeaderMap, HeaderValue, StatusCode};
 use subtle::ConstantTimeEq;
 
-use super::response::{AdminResponse, error};
+use super::response::ApiError;
+use crate::config::Admin;
 
-/// `None` lets the request in.
-pub fn refusal(
+/// Checks that a request may use the API or the page. `settings` is `None` under `admin false`.
+pub fn check(
     headers: &HeaderMap,
-    token: Option<&str>,
+    settings: Option<&Admin>,
     is_on_loopback: bool,
-) -> Option<AdminResponse> {
+) -> Result<(), ApiError> {
+    let forbidden = |reason| Err(ApiError::new(StatusCode::FORBIDDEN, reason));
+    // After a reload to `admin false` the listener stays open until a restart, with no token.
+    let Some(settings) = settings else { return forbidden("the configuration says `admin false`") };
     let host = headers.get(HOST).and_then(|host| host.to_str().ok()).unwrap_or_default();
     let is_own = |origin: &HeaderValue| {
         let authority = origin.to_str().ok().and_then(|origin| origin.split_once("://"));
         authority.is_some_and(|(_, authority)| authority.eq_ignore_ascii_case(host))
     };
-    let forbidden = |reason| Some(error(StatusCode::FORBIDDEN, reason));
-    match token {
-        _ if !headers.get_all(ORIGIN).iter().all(is_own) => {
-            forbidden("requests from other origins are refused")
-        }
+    if !headers.get_all(ORIGIN).iter().all(is_own) {
+        return forbidden("requests from other origins are refused");
+    }
+    match settings.token.as_deref() {
         None if !is_on_loopback => {
             forbidden("off loopback this route needs `token` in the admin settings")
         }
-        // Otherwise any site could point its own name at 127.0.0.1.
+        // Otherwise any site could point its own name at 127.0.0.1 (DNS rebinding).
         None if !is_loopback_name(host) => {
             forbidden("with no token, the Host must be localhost or a loopback address")
         }
         Some(token)
-            if !presented_token(headers)
-                .is_some_and(|presented| is_same(&presented, token.as_bytes())) =>
+            if !presented_token(headers).is_some_and(|it| is_same(&it, token.as_bytes())) =>
         {
-            let mut response = error(
-                StatusCode::UNAUTHORIZED,
-                "give the admin token: with --token, as a bearer token, or as a password",
-            );
-            response
-                .headers_mut()
-                .insert(WWW_AUTHENTICATE, HeaderValue::from_static("Basic realm=\"Tidegate\""));
-            Some(response)
+            let reason = "give the admin token: with --token, as a bearer token, or as a password";
+            Err(ApiError::new(StatusCode::UNAUTHORIZED, reason))
         }
-        _ => None,
+        _ => Ok(()),
     }
 }
 

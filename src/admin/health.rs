@@ -1,4 +1,4 @@
-//! Whether the process is well. A degraded one still serves, so it still answers 200.
+//! `GET /health`. A degraded process still serves, so it gets 200, and only a draining one gets 503.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use crate::instance::Instance;
 
+/// The HTTP status, and a body with the health and the reasons for it.
 pub fn report(instance: &Instance) -> (StatusCode, Value) {
     let reasons = instance.generation.load().problems();
     let (code, status) = if instance.draining.load(Relaxed) {

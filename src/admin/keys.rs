@@ -1,4 +1,6 @@
-//! `POST /api/rules/NAME/ACTION`. The key comes in the body, since URLs end up in logs.
+//! `POST /api/rules/NAME/ACTION`: looks up, resets, bans or unbans one key.
+//!
+//! The key comes in the body, since URLs end up in logs.
 
 use std::time::Duration;
 
@@ -6,9 +8,10 @@ use http::StatusCode;
 use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
 use serde_json::{Map, Value, json};
+use tokio::time::timeout;
 
 use super::overview;
-use super::response::{AdminResponse, error, json_response};
+use super::response::ApiError;
 use crate::config::parse_duration;
 use crate::config::syntax::decode;
 use crate::instance::Generation;
@@ -25,69 +28,47 @@ const LONGEST_BAN: Micros = Micros::from_secs(3660 * 86_400);
 const FIELDS: [&str; 5] = ["key", "hash", "variable", "tier", "duration"];
 
 type Fields = Map<String, Value>;
-type ApiError = (StatusCode, String);
 
+/// Applies `action` to the key that `body` names, and returns the key's state afterwards.
 pub async fn handle(
-    generation: &Generation,
-    rule: &str,
-    action: &str,
-    body: Incoming,
-) -> AdminResponse {
-    match act(generation, rule, action, body).await {
-        Ok(report) => json_response(StatusCode::OK, &report),
-        Err((status, reason)) => error(status, &reason),
-    }
-}
-
-async fn act(
     generation: &Generation,
     name: &str,
     action: &str,
     body: Incoming,
 ) -> Result<Value, ApiError> {
+    // A bad body is reported only once the rule and the action are known to be good.
     let fields = read_fields(body).await;
     let name = percent_encoding::percent_decode_str(name).decode_utf8_lossy();
-    let found = generation.limiter.rules().find(|(rule, _)| rule.name == name);
-    let (rule, state) = found.ok_or_else(|| {
-        (
-            StatusCode::NOT_FOUND,
-            format!("no rule is named {name:?}; `tidegate status` and /api/rules list them"),
-        )
-    })?;
+    let not_found = |reason: &str| Err(ApiError::new(StatusCode::NOT_FOUND, reason));
+    let conflict = |reason| Err(ApiError::new(StatusCode::CONFLICT, reason));
+    let Some((rule, state)) = generation.limiter.rules().find(|(rule, _)| rule.name == name) else {
+        return not_found(&format!(
+            "no rule is named {name:?}; `tidegate status` and /api/rules list them"
+        ));
+    };
     let key_action = match action {
         "lookup" => KeyAction::Lookup,
         "reset" => KeyAction::Reset,
         "unban" => KeyAction::Unban,
         "ban" if rule.policy.options.dry_run => {
-            return Err((
-                StatusCode::CONFLICT,
-                "this rule is a dry run, so a ban would refuse nothing".into(),
-            ));
+            return conflict("this rule is a dry run, so a ban would refuse nothing");
         }
-        "ban" => KeyAction::Ban(ban_length(fields.as_ref().map_err(Clone::clone)?, rule)?),
-        _ => {
-            return Err((
-                StatusCode::NOT_FOUND,
-                "the actions are lookup, reset, ban and unban".into(),
-            ));
-        }
+        "ban" => KeyAction::Ban(ban_length(&fields.clone()?, rule)?),
+        _ => return not_found("the actions are lookup, reset, ban and unban"),
     };
     let fields = fields?;
     let subject = (&named_key(&fields)?, text(&fields, "tier")?);
     let report =
         generation.limiter.intervene(state, &generation.config.callers, subject, key_action).await;
-    let report = report.map_err(|failure| match failure {
+    let report = report.map_err(|error| match error {
         KeyActionError::BadKey(reason) => bad(reason),
-        KeyActionError::Unlimited => (StatusCode::CONFLICT, failure.to_string()),
+        KeyActionError::Unlimited => ApiError::new(StatusCode::CONFLICT, error),
         KeyActionError::StoreDown | KeyActionError::DoneHereOnly => {
-            (StatusCode::SERVICE_UNAVAILABLE, failure.to_string())
+            ApiError::new(StatusCode::SERVICE_UNAVAILABLE, error)
         }
     })?;
     if matches!(key_action, KeyAction::Ban(_)) && report.banned_for.is_zero() {
-        return Err((
-            StatusCode::CONFLICT,
-            "the rule holds as many bans as max_buckets allows".into(),
-        ));
+        return conflict("the rule holds as many bans as max_buckets allows");
     }
     if !matches!(key_action, KeyAction::Lookup) {
         tracing::info!(rule = rule.name, key = %report.key, action, "changed through the admin API");
@@ -96,19 +77,12 @@ async fn act(
 }
 
 async fn read_fields(body: Incoming) -> Result<Fields, ApiError> {
-    let bytes = match tokio::time::timeout(BODY_TIMEOUT, Limited::new(body, MAX_BODY).collect())
-        .await
-    {
-        Ok(Ok(body)) => body.to_bytes(),
-        Ok(Err(_)) => {
-            return Err((
-                StatusCode::PAYLOAD_TOO_LARGE,
-                "the body is cut short, or larger than 64 KiB".into(),
-            ));
-        }
-        Err(_) => {
-            return Err((StatusCode::REQUEST_TIMEOUT, "the body did not arrive in time".into()));
-        }
+    let Ok(collected) = timeout(BODY_TIMEOUT, Limited::new(body, MAX_BODY).collect()).await else {
+        return Err(ApiError::new(StatusCode::REQUEST_TIMEOUT, "the body did not arrive in time"));
+    };
+    let Ok(bytes) = collected.map(|body| body.to_bytes()) else {
+        let reason = "the body is cut short, or larger than 64 KiB";
+        return Err(ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, reason));
     };
     let Ok(Value::Object(fields)) = serde_json::from_slice(&decode(&bytes)) else {
         return Err(bad(r#"the body must be a JSON object, like {"key": "192.0.2.1"}"#));
@@ -152,11 +126,13 @@ fn ban_length(fields: &Fields, rule: &Rule) -> Result<Micros, ApiError> {
         .ok_or_else(|| bad(r#"`duration` is seconds, or text like "10m", up to 3660d"#))
 }
 
+/// An optional field of text. `null` counts as absent.
 fn text<'f>(fields: &'f Fields, name: &str) -> Result<Option<&'f str>, ApiError> {
-    let value = fields.get(name).filter(|value| !value.is_null());
-    value
-        .map(|value| value.as_str().ok_or_else(|| bad(format!("`{name}` must be text"))))
-        .transpose()
+    match fields.get(name) {
+        None | Some(Value::Null) => Ok(None),
+        Some(Value::String(text)) => Ok(Some(text)),
+        Some(_) => Err(bad(format!("`{name}` must be text"))),
+    }
 }
 
 fn describe(rule: &Rule, KeyReport { key, plan, result, banned_for }: &KeyReport) -> Value {
@@ -170,13 +146,12 @@ fn describe(rule: &Rule, KeyReport { key, plan, result, banned_for }: &KeyReport
     report["used"] = json!(result.usage.used);
     report["remaining"] = json!(plan.limit.as_ref().map(|limit| left(limit.capacity())));
     report["reset_seconds"] = json!(result.usage.reset.whole_seconds());
-    report["retry_after"] = json!(
-        matches!(result.verdict, Verdict::Wait(_)).then(|| result.verdict.wait().whole_seconds())
-    );
+    let must_wait = matches!(result.verdict, Verdict::Wait(_));
+    report["retry_after"] = json!(must_wait.then(|| result.verdict.wait().whole_seconds()));
     report["banned_seconds"] = json!(banned_for.whole_seconds());
     report
 }
 
-fn bad(reason: impl Into<String>) -> ApiError {
-    (StatusCode::BAD_REQUEST, reason.into())
+fn bad(reason: impl ToString) -> ApiError {
+    ApiError::new(StatusCode::BAD_REQUEST, reason)
 }

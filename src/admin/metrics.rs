@@ -1,8 +1,9 @@
-//! Gathers one scrape.
+//! `GET /metrics`: gathers the metrics of the process, its rules, its stores and its upstreams.
 
 use crate::instance::Instance;
 use crate::telemetry::{Exposition, STATS};
 
+/// One scrape, in Prometheus's text format.
 pub fn render(instance: &Instance) -> String {
     let generation = instance.generation.load_full();
     let mut out = Exposition::default();
@@ -18,8 +19,7 @@ pub fn render(instance: &Instance) -> String {
     }
     let open = instance.open_connections() as u64;
     out.gauge("tidegate_http_connections", "Open client connections.", &[], open);
-    let succeeded =
-        instance.last_reload.load().as_ref().is_none_or(|reload| reload.errors.is_empty());
+    let succeeded = instance.last_reload.load().as_ref().is_none_or(|reload| reload.succeeded());
     let help = "0 from a reload that failed until one that succeeds.";
     out.gauge("tidegate_config_last_reload_successful", help, &[], succeeded.into());
     out.into_text()

@@ -1,4 +1,6 @@
 //! The admin listener: /metrics, /health, the JSON API and the status page.
+//!
+//! It is a small HTTP/1 server of its own, so no rule or limit on proxied traffic applies to it.
 
 mod access;
 mod health;
@@ -16,7 +18,7 @@ use std::time::Duration;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinHandle;
 
 use crate::instance::Instance;
@@ -24,9 +26,10 @@ pub use response::SERVER_NAME;
 
 const MAX_CONNECTIONS: usize = 64;
 const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
-/// After this a connection finishes its request, has as long again to do so, and is closed.
+/// After this long a connection takes no new request. It gets as long again to finish its last one.
 const CONNECTION_LIFETIME: Duration = Duration::from_secs(60);
 
+/// Accepts and serves admin connections until the task is dropped.
 pub async fn serve(listener: TcpListener, instance: Arc<Instance>) {
     let is_on_loopback = listener.local_addr().is_ok_and(|address| address.ip().is_loopback());
     let mut open = VecDeque::<JoinHandle<()>>::new();
@@ -35,7 +38,7 @@ pub async fn serve(listener: TcpListener, instance: Arc<Instance>) {
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
-        // The oldest makes way, so that idle connections cannot keep a health check out.
+        // At the limit, close the oldest, so that idle connections cannot lock out a health check.
         open.retain(|connection| !connection.is_finished());
         if open.len() >= MAX_CONNECTIONS
             && let Some(oldest) = open.pop_front()
@@ -43,22 +46,20 @@ pub async fn serve(listener: TcpListener, instance: Arc<Instance>) {
             oldest.abort();
             let _ = oldest.await;
         }
-        let instance = instance.clone();
-        open.push_back(tokio::spawn(async move {
-            let service = service_fn(|request| async {
-                Ok::<_, Infallible>(routes::route(instance.clone(), is_on_loopback, request).await)
-            });
-            let mut builder = http1::Builder::new();
-            builder
-                .timer(TokioTimer::new())
-                .header_read_timeout(HEAD_TIMEOUT)
-                .max_buf_size(64 << 10);
-            let mut connection =
-                std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
-            if tokio::time::timeout(CONNECTION_LIFETIME, &mut connection).await.is_err() {
-                connection.as_mut().graceful_shutdown();
-                let _ = tokio::time::timeout(CONNECTION_LIFETIME, connection).await;
-            }
-        }));
+        open.push_back(tokio::spawn(serve_connection(stream, instance.clone(), is_on_loopback)));
+    }
+}
+
+async fn serve_connection(stream: TcpStream, instance: Arc<Instance>, is_on_loopback: bool) {
+    let service = service_fn(|request| async {
+        let result = routes::route(instance.clone(), is_on_loopback, request).await;
+        Ok::<_, Infallible>(result.unwrap_or_else(response::ApiError::into_response))
+    });
+    let mut builder = http1::Builder::new();
+    builder.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT).max_buf_size(64 << 10);
+    let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
+    if tokio::time::timeout(CONNECTION_LIFETIME, &mut connection).await.is_err() {
+        connection.as_mut().graceful_shutdown();
+        let _ = tokio::time::timeout(CONNECTION_LIFETIME, connection).await;
     }
 }

@@ -1,4 +1,6 @@
-//! `GET /api/rules`: every rule, and the health of all around them.
+//! `GET /api/rules`: every rule with its counters, and the health of the upstreams and stores.
+//!
+//! The status page and `tidegate status` both show this document.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -11,6 +13,7 @@ use crate::rules::{Plan, describe};
 use crate::telemetry::{Outcome, STATS};
 use crate::time::{Micros, Moment, clock};
 
+/// The whole document, as of now.
 pub fn render(instance: &Instance) -> Value {
     let (generation, now) = (instance.generation.load_full(), clock::now());
     let (_, health) = health::report(instance);
@@ -63,7 +66,7 @@ fn rule(state: &RuleState, now: Moment) -> Value {
     })
 }
 
-/// The numbers are null for a plan that is unlimited.
+/// A plan's name and limit as JSON. The numbers are null for a plan that is unlimited.
 pub fn plan(Plan { label, limit }: &Plan, now: Moment) -> Value {
     let announced = limit.as_ref().map(|limit| limit.announced(now));
     json!({

@@ -1,34 +1,52 @@
-//! The shapes of the admin listener's answers.
+//! Builds the admin listener's responses, so that all have the same security headers and error format.
 
-use bytes::Bytes;
-use http::header::{
-    ALLOW, CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, SERVER, X_CONTENT_TYPE_OPTIONS,
-};
-use http::{HeaderValue, Response, StatusCode};
-use http_body_util::Full;
+use http::{HeaderValue, Response, StatusCode, header};
 use serde_json::{Value, json};
 
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; \
                       img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
-/// By this the commands tell the admin listener from a proxied upstream that answers in JSON.
+/// The `Server` header. Commands check it, so as not to take a proxied upstream for the admin
+/// listener.
 pub const SERVER_NAME: &str = "tidegate-admin";
 
-pub type AdminResponse = Response<Full<Bytes>>;
+/// Every response is built whole in memory.
+pub type AdminResponse = Response<String>;
 
-pub fn with_body(
+/// A request that is refused or fails. It is sent as `{"error": reason}`.
+#[derive(Clone)]
+pub struct ApiError {
     status: StatusCode,
-    content_type: &'static str,
-    body: impl Into<Bytes>,
-) -> AdminResponse {
-    let mut response = Response::new(Full::new(body.into()));
+    reason: String,
+}
+
+impl ApiError {
+    /// An error with this status, and a `reason` that the operator will read.
+    pub fn new(status: StatusCode, reason: impl ToString) -> Self {
+        Self { status, reason: reason.to_string() }
+    }
+
+    /// The response. A 401 makes a browser ask for the token as a password.
+    pub fn into_response(self) -> AdminResponse {
+        let mut response = json_response(self.status, &json!({ "error": self.reason }));
+        if self.status == StatusCode::UNAUTHORIZED {
+            let challenge = HeaderValue::from_static("Basic realm=\"Tidegate\"");
+            response.headers_mut().insert(header::WWW_AUTHENTICATE, challenge);
+        }
+        response
+    }
+}
+
+/// A response with the headers that every admin response has.
+pub fn with_body(status: StatusCode, content_type: &'static str, body: String) -> AdminResponse {
+    let mut response = Response::new(body);
     *response.status_mut() = status;
     let headers = [
-        (CONTENT_TYPE, content_type),
-        (SERVER, SERVER_NAME),
-        (CACHE_CONTROL, "no-store"),
-        (X_CONTENT_TYPE_OPTIONS, "nosniff"),
-        (CONTENT_SECURITY_POLICY, POLICY),
+        (header::CONTENT_TYPE, content_type),
+        (header::SERVER, SERVER_NAME),
+        (header::CACHE_CONTROL, "no-store"),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (header::CONTENT_SECURITY_POLICY, POLICY),
     ];
     response
         .headers_mut()
@@ -36,17 +54,15 @@ pub fn with_body(
     response
 }
 
+/// A response with `body` as one line of JSON.
 pub fn json_response(status: StatusCode, body: &Value) -> AdminResponse {
     with_body(status, "application/json", format!("{body}\n"))
 }
 
-pub fn error(status: StatusCode, reason: &str) -> AdminResponse {
-    json_response(status, &json!({ "error": reason }))
-}
-
+/// A 405 that lists the `allowed` methods.
 pub fn wrong_method(allowed: &'static str) -> AdminResponse {
-    let mut response =
-        error(StatusCode::METHOD_NOT_ALLOWED, &format!("this route takes {allowed}"));
-    response.headers_mut().insert(ALLOW, HeaderValue::from_static(allowed));
+    let reason = format!("this route takes {allowed}");
+    let mut response = ApiError::new(StatusCode::METHOD_NOT_ALLOWED, reason).into_response();
+    response.headers_mut().insert(header::ALLOW, HeaderValue::from_static(allowed));
     response
 }

@@ -1,63 +1,56 @@
-//! Which request gets which answer.
+//! The admin listener's routes: picks the handler for a request by its path and method.
 
 use std::sync::Arc;
 
 use http::{Method, Request, StatusCode};
 use hyper::body::Incoming;
 
-use super::response::{AdminResponse, error, json_response, with_body, wrong_method};
+use super::response::{AdminResponse, ApiError, json_response, with_body, wrong_method};
 use super::{access, health, keys, metrics, overview};
 use crate::instance::Instance;
 use crate::telemetry::METRICS_CONTENT_TYPE;
 
+/// Handles one request. `/metrics` and `/health` are open to all, and the rest is access-checked.
 pub async fn route(
     instance: Arc<Instance>,
     is_on_loopback: bool,
     request: Request<Incoming>,
-) -> AdminResponse {
+) -> Result<AdminResponse, ApiError> {
     let (head, body) = request.into_parts();
     let generation = instance.generation.load_full();
-    let path = head.uri.path();
-    let settings = generation.config.settings.admin.as_ref();
-    if !matches!(path, "/metrics" | "/health")
-        && let Some(refusal) = match settings {
-            Some(admin) => access::refusal(&head.headers, admin.token.as_deref(), is_on_loopback),
-            // The listener stays until a restart, and its token has gone with its settings.
-            None => Some(error(StatusCode::FORBIDDEN, "the configuration says `admin false`")),
-        }
-    {
-        return refusal;
+    let path = head.uri.path().to_owned();
+    if path != "/metrics" && path != "/health" {
+        access::check(&head.headers, generation.config.settings.admin.as_ref(), is_on_loopback)?;
     }
     let key_route = path.strip_prefix("/api/rules/").and_then(|rest| rest.rsplit_once('/'));
-    let is_action = key_route.is_some() || path == "/api/reload";
-    match (path, key_route) {
-        _ if is_action && head.method != Method::POST => wrong_method("POST"),
-        (_, Some((rule, action))) => keys::handle(&generation, rule, action, body).await,
-        ("/api/reload", _) => match instance.reload().await {
-            Some(reload) if reload.errors.is_empty() => {
-                json_response(StatusCode::OK, &reload.to_json())
-            }
-            Some(reload) => json_response(StatusCode::UNPROCESSABLE_ENTITY, &reload.to_json()),
-            None => error(StatusCode::SERVICE_UNAVAILABLE, "the process is stopping"),
-        },
-        _ => {
-            let (path, reads) =
-                (path.to_owned(), matches!(head.method, Method::GET | Method::HEAD));
-            // With very many rules these take a while, and signals and sweeps must not wait.
-            match tokio::task::spawn_blocking(move || read(&instance, &path)).await {
-                Ok(Some(response)) if reads => response,
-                Ok(Some(_)) => wrong_method("GET, HEAD"),
-                _ => error(
-                    StatusCode::NOT_FOUND,
-                    "no such route; try /, /metrics, /health or /api/rules",
-                ),
-            }
-        }
+    if (key_route.is_some() || path == "/api/reload") && head.method != Method::POST {
+        return Ok(wrong_method("POST"));
     }
+    if let Some((rule, action)) = key_route {
+        let report = keys::handle(&generation, rule, action, body).await?;
+        return Ok(json_response(StatusCode::OK, &report));
+    }
+    if path == "/api/reload" {
+        let stopping = || ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "the process is stopping");
+        let reload = instance.reload().await.ok_or_else(stopping)?;
+        let status =
+            if reload.succeeded() { StatusCode::OK } else { StatusCode::UNPROCESSABLE_ENTITY };
+        return Ok(json_response(status, &reload.to_json()));
+    }
+    // With very many rules, rendering takes a while, and must not hold up signals and sweeps.
+    let Ok(Some(response)) = tokio::task::spawn_blocking(move || get(&instance, &path)).await
+    else {
+        let reason = "no such route; try /, /metrics, /health or /api/rules";
+        return Err(ApiError::new(StatusCode::NOT_FOUND, reason));
+    };
+    let is_read = matches!(head.method, Method::GET | Method::HEAD);
+    Ok(if is_read { response } else { wrong_method("GET, HEAD") })
 }
 
-fn read(instance: &Instance, path: &str) -> Option<AdminResponse> {
+/// The response of a read-only route, or `None` if there is no such route.
+fn get(instance: &Instance, path: &str) -> Option<AdminResponse> {
     let ok = StatusCode::OK;
+    let file = |content_type, text: &str| with_body(ok, content_type, text.into());
     Some(match path {
         "/metrics" => with_body(ok, METRICS_CONTENT_TYPE, metrics::render(instance)),
         "/health" => {
@@ -65,11 +58,9 @@ fn read(instance: &Instance, path: &str) -> Option<AdminResponse> {
             json_response(status, &report)
         }
         "/api/rules" => json_response(ok, &overview::render(instance)),
-        "/" => with_body(ok, "text/html; charset=utf-8", include_str!("page/index.html")),
-        "/status.css" => with_body(ok, "text/css; charset=utf-8", include_str!("page/status.css")),
-        "/status.js" => {
-            with_body(ok, "text/javascript; charset=utf-8", include_str!("page/status.js"))
-        }
+        "/" => file("text/html; charset=utf-8", include_str!("page/index.html")),
+        "/status.css" => file("text/css; charset=utf-8", include_str!("page/status.css")),
+        "/status.js" => file("text/javascript; charset=utf-8", include_str!("page/status.js")),
         _ => return None,
     })
 }

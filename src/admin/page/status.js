@@ -22,12 +22,12 @@
  *   rule: string, hash: string, plan: string | null, unlimited: boolean, capacity: number,
  *   used: number, remaining: number, reset_seconds: number, retry_after: number | null,
  *   banned_seconds: number,
- * }} Standing
+ * }} KeyReport
  */
 
 const POLL_MS = 1000;
-const POLL_PATIENCE_MS = 10_000;
-const ACTION_PATIENCE_MS = 60_000;
+const POLL_TIMEOUT_MS = 10_000;
+const ACTION_TIMEOUT_MS = 60_000;
 const CHART_SECONDS = { least: 30, most: 300 };
 const MAX_RULES = 50;
 const MAX_BACKENDS = 20;
@@ -53,7 +53,7 @@ let rules = [];
 /** Running totals, with times in seconds. @type {Sample[]} */
 let samples = [];
 let uptime = 0;
-let lastHeard = "";
+let lastUpdated = "";
 
 // The document
 
@@ -104,7 +104,7 @@ function fillList(list, template, items, identify, fill) {
   });
 }
 
-// Words
+// Formatting
 
 /** @param {number} value */
 function number(value) {
@@ -138,41 +138,41 @@ async function call(path, body) {
   // fetch refuses a URL with a password in it, which the page's own may have.
   const url = new URL(path, location.origin + location.pathname);
   const response = await fetch(url, {
-    signal: AbortSignal.timeout(body ? ACTION_PATIENCE_MS : POLL_PATIENCE_MS),
+    signal: AbortSignal.timeout(body ? ACTION_TIMEOUT_MS : POLL_TIMEOUT_MS),
     ...(body && {
       method: "POST",
       headers: { "Content-Type": "application/json" },
       body: JSON.stringify(body),
     }),
   }).catch(() => {
-    throw new Error("Tidegate does not answer");
+    throw new Error("Tidegate does not respond");
   });
-  const answer = await response.json().catch(() => null);
-  if (!answer || answer.error) {
-    throw new Error(answer?.error ?? `An answer (${response.status}) was not Tidegate's`);
+  const json = await response.json().catch(() => null);
+  if (!json || json.error) {
+    throw new Error(json?.error ?? `A response (${response.status}) was not Tidegate's`);
   }
-  return answer;
+  return json;
 }
 
 async function poll() {
   const started = performance.now();
-  if (!document.hidden || !lastHeard) await call("api/rules").then(show, showUnreachable);
-  // A slow answer means a large config or a busy proxy, so ask less often.
+  if (!document.hidden || !lastUpdated) await call("api/rules").then(show, showUnreachable);
+  // A slow response means a large config or a busy proxy, so ask less often.
   setTimeout(
     poll,
-    Math.min(POLL_PATIENCE_MS, Math.max(POLL_MS, 4 * (performance.now() - started))),
+    Math.min(POLL_TIMEOUT_MS, Math.max(POLL_MS, 4 * (performance.now() - started))),
   );
 }
 
-// The whole
+// The overview
 
 /** @param {Overview} overview */
 function show(overview) {
   if (overview.uptime_seconds < uptime) samples = [];
   uptime = overview.uptime_seconds;
   rules = overview.rules;
-  if (!lastHeard && rules.length === 1) field("#rule").value ||= rules[0].name;
-  lastHeard = new Date().toLocaleTimeString();
+  if (!lastUpdated && rules.length === 1) field("#rule").value ||= rules[0].name;
+  lastUpdated = new Date().toLocaleTimeString();
   document.body.classList.remove("stale");
   showStatus(overview.status, overview.reasons, overview.status === "ok" ? "good" : "warn");
   write(find("#about"), `Version ${overview.version} · up ${duration(uptime)}`);
@@ -186,7 +186,7 @@ function show(overview) {
 
 /** @param {unknown} error */
 function showUnreachable(error) {
-  const since = lastHeard && ` What is shown is from ${lastHeard}.`;
+  const since = lastUpdated && ` What is shown is from ${lastUpdated}.`;
   document.body.classList.add("stale");
   showStatus("unreachable", [`${reason(error)}.${since} Still trying.`], "bad");
 }
@@ -195,8 +195,8 @@ function showUnreachable(error) {
 function showStatus(status, reasons, tone) {
   document.title = status === "ok" ? "Tidegate" : `Tidegate: ${status}`;
   write(find("#status"), status, tone);
-  write(find("#trouble"), reasons.join("\n"), tone);
-  find("#trouble").hidden = !reasons.length;
+  write(find("#status-reasons"), reasons.join("\n"), tone);
+  find("#status-reasons").hidden = !reasons.length;
 }
 
 // Traffic
@@ -262,7 +262,7 @@ function showRules() {
     const text = `${rule.name} ${rule.route} ${rule.description}`.toLowerCase();
     return words.every((word) => text.includes(word));
   });
-  // The busiest are chosen, and stay in the config's order so that they do not jump about.
+  // Show the rules that refuse most, in the config's order so that they do not jump about.
   const chosen = new Set(
     [...matching].sort((a, b) => refusals(b) - refusals(a)).slice(0, MAX_RULES),
   );
@@ -365,27 +365,27 @@ async function act(action) {
     duration: action === "ban" ? optional("#duration") : undefined,
   };
   const path = `api/rules/${encodeURIComponent(field("#rule").value)}/${action}`;
-  const turn = ++latestAction;
-  write(find("#answer"), "Asking…", "good");
+  const actionId = ++latestAction;
+  write(find("#key-result"), "Asking…", "good");
   try {
-    /** @type {Standing} */
-    const standing = await call(path, body);
-    const shown = picked?.hash === standing.hash ? picked.key : null;
-    const text = (DONE[action] ?? "") + describe(standing, shown ?? values.join(", "));
-    const isRefused = standing.banned_seconds || standing.retry_after;
-    if (turn === latestAction) write(find("#answer"), text, isRefused ? "warn" : "good");
+    /** @type {KeyReport} */
+    const report = await call(path, body);
+    const shown = picked?.hash === report.hash ? picked.key : null;
+    const text = (DONE[action] ?? "") + describe(report, shown ?? values.join(", "));
+    const isRefused = report.banned_seconds || report.retry_after;
+    if (actionId === latestAction) write(find("#key-result"), text, isRefused ? "warn" : "good");
   } catch (error) {
-    if (turn === latestAction) write(find("#answer"), reason(error), "bad");
+    if (actionId === latestAction) write(find("#key-result"), reason(error), "bad");
   }
 }
 
-/** @param {Standing} standing @param {string} key */
-function describe(standing, key) {
+/** @param {KeyReport} report @param {string} key */
+function describe(report, key) {
   const { rule, plan, used, remaining, capacity, banned_seconds, retry_after, reset_seconds } =
-    standing;
+    report;
   const lines = [
     `${key} under ${rule}${plan ? ` (${plan})` : ""}`,
-    standing.unlimited
+    report.unlimited
       ? "Unlimited."
       : `${number(used)} used, ${number(remaining)} of ${number(capacity)} remaining.`,
     banned_seconds && `Banned for ${duration(banned_seconds)}.`,

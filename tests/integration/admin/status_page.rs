@@ -33,9 +33,12 @@ fn markup_in_a_key_stays_text() {
     proxy.admitted(3, &user(MARKUP));
     browser.open(&proxy);
     browser.click(".keys button");
-    browser.expect("#answer", MARKUP);
+    browser.expect("#key-result", MARKUP);
     assert_eq!(browser.texts(".keys code"), [MARKUP]);
-    assert_eq!(browser.evaluate("document.querySelector('img, .rule b, #answer b')"), Value::Null);
+    assert_eq!(
+        browser.evaluate("document.querySelector('img, .rule b, #key-result b')"),
+        Value::Null
+    );
 }
 
 #[test]
@@ -45,9 +48,12 @@ fn markup_in_a_rules_name_stays_text() {
     proxy.admitted(2, &get("/"));
     browser.open(&proxy);
     browser.click(".keys button");
-    browser.expect("#answer", &format!("under {MARKUP}"));
+    browser.expect("#key-result", &format!("under {MARKUP}"));
     assert_eq!(browser.texts("h3"), [MARKUP]);
-    assert_eq!(browser.evaluate("document.querySelector('img, .rule b, #answer b')"), Value::Null);
+    assert_eq!(
+        browser.evaluate("document.querySelector('img, .rule b, #key-result b')"),
+        Value::Null
+    );
 }
 
 #[test]
@@ -57,7 +63,7 @@ fn two_clicks_let_a_refused_key_back_in() {
     browser.open(&proxy);
     browser.click(".keys button");
     browser.click("[value=reset]");
-    browser.expect("#answer", "2 of 2 remaining");
+    browser.expect("#key-result", "2 of 2 remaining");
     assert_eq!(proxy.status(&user("ann")), 200);
 }
 
@@ -69,7 +75,7 @@ fn the_keyboard_bans_and_unbans_a_joined_key() {
     browser.type_in("#parts input", "ann\t/");
     for (action, words, status) in [("ban", "Banned for", 429), ("unban", "Unbanned", 200)] {
         browser.type_in(&format!("[value={action}]"), ENTER);
-        browser.expect("#answer", words);
+        browser.expect("#key-result", words);
         assert_eq!(proxy.status(&user("ann")), status);
     }
 }
@@ -79,7 +85,7 @@ fn the_form_shows_why_a_call_was_refused() {
     let (browser, proxy) = (Browser::take(), Tidegate::start(rule("rate 1/h")));
     browser.open(&proxy);
     browser.type_in("#parts input", &format!("ann{ENTER}"));
-    browser.expect("#answer.bad", "is an address");
+    browser.expect("#key-result.bad", "is an address");
 }
 
 #[test]
@@ -119,10 +125,10 @@ fn it_says_when_the_proxy_is_gone_and_when_it_is_back() {
     let proxy = start();
     browser.open(&proxy);
     drop(proxy);
-    browser.expect("#trouble", "does not answer");
+    browser.expect("#status-reasons", "does not respond");
     let _proxy = start();
     browser.expect("#status", "ok");
-    assert!(browser.texts("#trouble").is_empty());
+    assert!(browser.texts("#status-reasons").is_empty());
 }
 
 #[test]
@@ -143,7 +149,7 @@ fn it_works_behind_a_token() {
     let (browser, proxy) = (Browser::take(), Tidegate::start(with_token(TOKEN)));
     browser.visit(&format!("http://anyone:{TOKEN}@{}/", proxy.admin()));
     browser.type_in("#parts input", &format!("ann{ENTER}"));
-    browser.expect("#answer", "2 of 2 remaining");
+    browser.expect("#key-result", "2 of 2 remaining");
 }
 
 #[test]
@@ -153,7 +159,7 @@ fn a_long_key_does_not_widen_a_phones_page() {
     browser.resize(320);
     browser.open(&proxy);
     browser.click(".keys button");
-    browser.expect("#answer", "remaining");
+    browser.expect("#key-result", "remaining");
     let overflow = "document.documentElement.scrollWidth - document.documentElement.clientWidth";
     assert_eq!(browser.evaluate(overflow), 0);
 }
