@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use serde_json::Value;
 use tidegate::config::{Config, load_sealed};
 use tidegate::limit::MAX_WAIT;
-use tidegate::replay::{Record, Wanted};
+use tidegate::replay::{Record, Wanted, parse_line};
 
 const RULES: &[u8] = b"* {
     respond 200
@@ -17,13 +17,13 @@ static CONFIG: LazyLock<Config> = LazyLock::new(|| load_sealed(RULES, &|_| None)
 static WANTED: LazyLock<Wanted> = LazyLock::new(|| Wanted::new(&CONFIG));
 
 libfuzzer_sys::fuzz_target!(|line: &[u8]| {
-    let Ok(record) = Record::parse(line, &WANTED) else { return };
+    let Ok(record) = parse_line(line, &WANTED) else { return };
     // Replay adds these up, and takes the rest as indices.
     assert!(record.arrival.0 < 1 << 62 && record.duration.unwrap_or_default().max(record.delay) <= MAX_WAIT);
     for logged in &record.rules {
         assert!(CONFIG.tree.rules[logged.rule].policy.plans.all.len() > logged.plan as usize);
     }
-    let reread = |line: &[u8]| Record::parse(line, &WANTED).map(|record| info(&record));
+    let reread = |line: &[u8]| parse_line(line, &WANTED).map(|record| summary(&record));
 
     if line.starts_with(b"{") {
         // Neither spacing nor the order of fields means anything.
@@ -48,10 +48,10 @@ libfuzzer_sys::fuzz_target!(|line: &[u8]| {
             escaped(target.to_string().as_bytes()),
             record.status,
         );
-        assert_eq!(reread(written.as_bytes()), Ok(info(&record)), "{written}");
+        assert_eq!(reread(written.as_bytes()), Ok(summary(&record)), "{written}");
     }
 });
 
-fn info(Record { arrival, client, request, status, duration, .. }: &Record) -> String {
+fn summary(Record { arrival, client, request, status, duration, .. }: &Record) -> String {
     format!("{arrival:?} {client} {request:?} {status} {duration:?}")
 }

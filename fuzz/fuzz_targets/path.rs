@@ -10,7 +10,7 @@ libfuzzer_sys::fuzz_target!(|rest: &str| {
     assert_eq!(resolve_dot_segments(&resolved), None);
 
     let Ok(path) = Path::read(&resolved) else { return };
-    // A match keeps a bit for each reading.
+    // A match keeps a bit for each interpretation.
     assert!(path.interpretations().count() <= 8);
     for interpretation in path.interpretations() {
         assert!(path.segments(interpretation).all(|segment| !matches!(segment, b"" | b"." | b"..")));

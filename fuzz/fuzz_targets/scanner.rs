@@ -1,4 +1,4 @@
-//! Any bytes as an answer that may say what it cost.
+//! Any bytes as a response that may say what it cost.
 #![no_main]
 
 use serde_json::Value;
@@ -37,7 +37,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         ] {
             assert_eq!(scan(text.as_bytes(), 5), expected, "{text}");
         }
-        // A name that is repeated leaves the scanner an earlier figure where serde_json has none,
+        // A name that is repeated leaves the scanner an earlier cost where serde_json has none,
         // and the two may round a long fraction apart.
         if let Some(expected) = expected {
             assert!(whole.is_some_and(|whole| whole.abs_diff(expected) <= 1), "{whole:?}");

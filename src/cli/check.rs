@@ -1,34 +1,30 @@
-//! `tidegate check`
+//! `tidegate check`: compiles a config without serving it, and describes its rules in plain words.
 
 use std::io::{self, Write};
-use std::path::PathBuf;
 
 use clap::Args;
 use serde_json::{Value, json};
 
-use super::common::Additions;
-use super::{Error, print_problems};
+use super::common::{ConfigFile, Error, print_problems};
+use crate::config::Config;
 use crate::config::syntax::{Problem, Report};
-use crate::config::{Config, Origin, Source};
 use crate::routing::{Host, Scope, describe_action};
 use crate::rules::describe;
 
+// The arguments of `tidegate check`.
 #[derive(Args)]
 pub struct Check {
-    /// The config file
-    #[arg(short, long, value_name = "FILE")]
-    config: PathBuf,
     #[command(flatten)]
-    additions: Additions,
+    config: ConfigFile,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
 }
 
 impl Check {
+    /// Prints the config's problems, and its hosts if it is valid.
     pub fn execute(self) -> Result<(), Error> {
-        let loaded =
-            Source { origin: Origin::File(self.config), flags: self.additions.into() }.load();
+        let loaded = self.config.load();
         let mut out = io::BufWriter::new(io::stdout().lock());
         if self.json {
             writeln!(out, "{:#}", as_json(&loaded))?;
@@ -46,19 +42,14 @@ impl Check {
 }
 
 fn print_host(out: &mut impl Write, config: &Config, host: &Host) -> io::Result<()> {
+    writeln!(out, "{}", host.selectors.join(", "))?;
+    // The first scope is the host's own, and the rest are its locations.
     for (index, scope) in host.scopes.iter().enumerate() {
-        let indent = if index == 0 {
-            writeln!(out, "{}", host.selectors.join(", "))?;
-            "  "
-        } else {
-            writeln!(
-                out,
-                "  location {}{}",
-                scope.path,
-                if scope.exact { " (exact)" } else { "" }
-            )?;
-            "    "
-        };
+        let indent = if index == 0 { "  " } else { "    " };
+        if index > 0 {
+            let exact = if scope.exact { " (exact)" } else { "" };
+            writeln!(out, "  location {}{exact}", scope.path)?;
+        }
         for rule in scope.rules.iter().map(|index| &config.tree.rules[*index]) {
             writeln!(out, "{indent}{}: {}", rule.name, describe::headline(rule))?;
             describe::details(rule)
@@ -81,19 +72,18 @@ fn as_json(loaded: &Result<Config, Report>) -> Value {
         }
     };
     let hosts = config.tree.hosts.iter().map(|host| {
+        let location = |scope: &Scope| {
+            scope_as_json(config, scope, json!({ "path": scope.path, "exact": scope.exact }))
+        };
         let mut object =
             scope_as_json(config, &host.scopes[0], json!({ "selectors": host.selectors }));
-        let locations = host.scopes[1..].iter();
-        object["locations"] = locations
-            .map(|scope| {
-                scope_as_json(config, scope, json!({ "path": scope.path, "exact": scope.exact }))
-            })
-            .collect();
+        object["locations"] = host.scopes[1..].iter().map(location).collect();
         object
     });
     json!({ "ok": true, "errors": [], "warnings": list(&config.warnings), "hosts": hosts.collect::<Value>() })
 }
 
+/// Adds the scope's rules and action to `object`.
 fn scope_as_json(config: &Config, scope: &Scope, mut object: Value) -> Value {
     let rules = scope.rules.iter().map(|index| &config.tree.rules[*index]);
     object["rules"] = rules

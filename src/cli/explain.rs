@@ -1,8 +1,9 @@
-//! `tidegate explain`
+//! `tidegate explain`: which rules would apply to a request, and why the others would not.
+//!
+//! It routes the request with the server's own code, but charges nothing and forwards nothing.
 
 use std::io::{self, Write};
 use std::net::IpAddr;
-use std::path::PathBuf;
 
 use clap::Args;
 use http::header::{CONTENT_LENGTH, HOST, TRANSFER_ENCODING};
@@ -10,19 +11,20 @@ use http::request::Parts;
 use http::{HeaderName, HeaderValue, Method, Request, Uri};
 use serde_json::{Value, json};
 
-use super::common::{Additions, items, json_for_a_terminal, printable, text};
-use super::{Error, block_on};
-use crate::config::{Config, Origin, Source};
+use super::common::{ConfigFile, Error, block_on, items, plan_suffix, print_report, text};
+use crate::config::Config;
 use crate::request::{BadRequest, RequestInfo};
-use crate::routing::{Claim, Described, Peer, PeerTls, Route, describe_action, describe_request};
+use crate::routing::{
+    Claim, Described, Peer, PeerTls, Route, Skip, describe_action, describe_request,
+};
 use crate::rules::{Rule, describe};
 use crate::store::HashKey;
 
+// The arguments of `tidegate explain`.
 #[derive(Args)]
 pub struct Explain {
-    /// The config file
-    #[arg(short, long, value_name = "FILE")]
-    config: PathBuf,
+    #[command(flatten)]
+    config: ConfigFile,
     /// The request's method
     #[arg(short = 'X', long, default_value = "GET")]
     method: Method,
@@ -35,8 +37,6 @@ pub struct Explain {
     /// A name in the client's verified certificate
     #[arg(long, value_name = "NAME")]
     client_name: Vec<String>,
-    #[command(flatten)]
-    additions: Additions,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
@@ -46,35 +46,25 @@ pub struct Explain {
 }
 
 impl Explain {
+    /// Prints the report. A request that would be refused is not an error.
     pub fn execute(self) -> Result<(), Error> {
-        let source = Source {
-            origin: Origin::File(self.config.clone()),
-            flags: self.additions.clone().into(),
-        };
-        let config = source.load().map_err(Error::Config)?;
+        let config = self.config.load().map_err(Error::Config)?;
         if let Some(jwt) = &config.callers.jwt {
-            block_on(async {
-                jwt.start(None).await;
-                Ok(())
-            })?;
+            block_on(jwt.start(None))?;
             if let Some(cause) = jwt.last_error() {
-                writeln!(
-                    io::stderr(),
-                    "tidegate: the JWKS cannot be fetched, so no token is valid: {cause}"
-                )?;
+                let warning = "the JWKS cannot be fetched, so no token is valid";
+                writeln!(io::stderr(), "tidegate: {warning}: {cause}")?;
             }
         }
         let mut report = json!({ "host": null, "locations": [], "applies": [], "skipped": [], "action": null, "error": null });
-        if let Err(cause) = self.investigate(&config, &mut report) {
-            (report["applies"], report["skipped"]) = (json!([]), json!([]));
+        if let Err(cause) = self.fill_report(&config, &mut report) {
             report["error"] = format!("refused before any rule is charged: {cause}").into();
         }
-        let lines = if self.json { vec![json_for_a_terminal(&report)] } else { in_words(&report) };
-        Ok(lines.iter().try_for_each(|line| writeln!(io::stdout(), "{line}"))?)
+        Ok(print_report(&report, self.json, report_lines)?)
     }
 
-    /// The server's own steps, up to the point of charging.
-    fn investigate(&self, config: &Config, report: &mut Value) -> Result<(), BadRequest> {
+    /// Takes the server's steps up to the point of charging, and notes what each one finds.
+    fn fill_report(&self, config: &Config, report: &mut Value) -> Result<(), BadRequest> {
         let (mut head, content_length) = self.head();
         let client = config.settings.client_address(self.from.to_canonical(), &head.headers);
         report["client"] = client.to_string().into();
@@ -106,16 +96,13 @@ impl Explain {
         Ok(())
     }
 
+    /// The request's head, and its body's length unless that is chunked.
     fn head(&self) -> (Parts, Option<u64>) {
         let (mut head, ()) = Request::new(()).into_parts();
         head.method = self.method.clone();
         head.uri = self.url.path_and_query().cloned().map_or_else(Uri::default, Uri::from);
         head.headers.extend(self.headers.iter().cloned());
-        if let Some(host) = self
-            .url
-            .authority()
-            .and_then(|authority| HeaderValue::from_str(authority.as_str()).ok())
-        {
+        if let Some(Ok(host)) = self.url.authority().map(|host| host.as_str().parse()) {
             head.headers.entry(HOST).or_insert(host);
         }
         let length =
@@ -125,23 +112,19 @@ impl Explain {
     }
 }
 
-/// Those that apply, and the host's others.
+/// Two lists: the rules that apply, and the host's other rules, each with why it is skipped.
 fn rules(config: &Config, route: &Route, info: &RequestInfo) -> Result<(Value, Value), BadRequest> {
     let all = &config.tree.rules;
     let (mut applies, mut skipped, mut seen) = (Vec::new(), Vec::new(), Vec::new());
     let skip = |rule: &Rule, reason: String| json!({ "name": rule.name, "place": rule.place, "reason": reason });
-    config.tree.claims(
-        route,
-        info,
-        |_| HashKey([0; 16]),
-        |index, claim| {
-            seen.push(index);
-            match claim {
-                Ok(claim) => applies.push(describe(&all[index], claim, info)),
-                Err(reason) => skipped.push(skip(&all[index], reason.to_string())),
-            }
-        },
-    )?;
+    let sort = |index: usize, claim: Result<Claim, Skip>| {
+        seen.push(index);
+        match claim {
+            Ok(claim) => applies.push(applied_rule(&all[index], claim, info)),
+            Err(reason) => skipped.push(skip(&all[index], reason.to_string())),
+        }
+    };
+    config.tree.claims(route, info, |_| HashKey([0; 16]), sort)?;
     for scope in &route.host.scopes {
         let elsewhere = scope.rules.iter().filter(|index| !seen.contains(index));
         skipped.extend(elsewhere.map(|index| {
@@ -151,7 +134,7 @@ fn rules(config: &Config, route: &Route, info: &RequestInfo) -> Result<(Value, V
     Ok((applies.into(), skipped.into()))
 }
 
-fn describe(rule: &Rule, claim: Claim, info: &RequestInfo) -> Value {
+fn applied_rule(rule: &Rule, claim: Claim, info: &RequestInfo) -> Value {
     let plan = &rule.policy.plans.all[claim.plan as usize];
     json!({
         "name": rule.name,
@@ -166,49 +149,31 @@ fn describe(rule: &Rule, claim: Claim, info: &RequestInfo) -> Value {
     })
 }
 
-fn in_words(report: &Value) -> Vec<String> {
+fn report_lines(report: &Value) -> Vec<String> {
     let mut lines = Vec::new();
-    let mut say = |label: &str, words: String| {
-        lines.push(printable(format!("{label:<10}{words}").trim_end()))
-    };
-    say("client", text(&report["client"]));
-    report["host"].as_str().into_iter().for_each(|host| say("host", host.into()));
-    items(&report["locations"]).iter().for_each(|path| say("location", text(path)));
+    let mut row =
+        |label: &str, value: &str| lines.push(format!("{label:<10}{value}").trim_end().into());
+    let title = |rule: &Value| format!("{} ({})", text(&rule["name"]), text(&rule["place"]));
+    row("client", &text(&report["client"]));
+    if let Some(host) = report["host"].as_str() {
+        row("host", host);
+    }
+    items(&report["locations"]).iter().for_each(|path| row("location", &text(path)));
     for rule in items(&report["applies"]) {
-        let plan = rule["plan"].as_str().map(|plan| format!(" ({plan})")).unwrap_or_default();
-        say("", String::new());
-        say(
-            "applies",
-            format!(
-                "{} ({}){}",
-                text(&rule["name"]),
-                text(&rule["place"]),
-                if rule["dry_run"] == true { ", as a dry run" } else { "" }
-            ),
-        );
-        say("  key", format!("{} ({})", text(&rule["key"]), text(&rule["key_is"])));
-        say("  tier", text(&rule["tier"]));
-        say("  limit", text(&rule["limit"]) + &plan);
-        say("  cost", text(&rule["cost"]));
+        let dry_run = if rule["dry_run"] == true { ", as a dry run" } else { "" };
+        row("", "");
+        row("applies", &(title(rule) + dry_run));
+        row("  key", &format!("{} ({})", text(&rule["key"]), text(&rule["key_is"])));
+        row("  tier", &text(&rule["tier"]));
+        row("  limit", &(text(&rule["limit"]) + &plan_suffix(rule)));
+        row("  cost", &text(&rule["cost"]));
     }
-    say("", String::new());
+    row("", "");
     for rule in items(&report["skipped"]) {
-        say(
-            "skipped",
-            format!(
-                "{} ({}): {}",
-                text(&rule["name"]),
-                text(&rule["place"]),
-                text(&rule["reason"])
-            ),
-        );
+        row("skipped", &format!("{}: {}", title(rule), text(&rule["reason"])));
     }
-    say(
-        "outcome",
-        report["error"]
-            .as_str()
-            .map_or_else(|| format!("if admitted, {}", text(&report["action"])), Into::into),
-    );
+    let if_admitted = format!("if admitted, {}", text(&report["action"]));
+    row("outcome", report["error"].as_str().unwrap_or(&if_admitted));
     lines
 }
 

@@ -1,14 +1,16 @@
-//! `tidegate lookup`, `reset`, `ban` and `unban`
+//! `tidegate lookup`, `reset`, `ban` and `unban`.
+//!
+//! They share a file because each is the same call to the admin API, with its own name as the action.
 
 use clap::Args;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Value, json};
 
-use super::Error;
-use super::common::{Client, text};
+use super::common::{AdminClient, Error, plan_suffix, text};
 use crate::rules::describe;
 use crate::time::Micros;
 
+// The arguments of `tidegate lookup`, `reset` and `unban`.
 #[derive(Args)]
 pub struct OneKey {
     /// The rule's name, as `tidegate status` shows it
@@ -26,9 +28,10 @@ pub struct OneKey {
     #[arg(long)]
     tier: Option<String>,
     #[command(flatten)]
-    client: Client,
+    client: AdminClient,
 }
 
+// The arguments of `tidegate ban`.
 #[derive(Args)]
 pub struct Ban {
     /// How long [default: the rule's own ban, or 1h]
@@ -39,6 +42,8 @@ pub struct Ban {
 }
 
 impl OneKey {
+    /// Sends `action` for this key, and prints the key's state afterwards. Only a ban has a
+    /// `duration`.
     pub fn execute(self, action: &str, duration: Option<String>) -> Result<(), Error> {
         let mut body =
             json!({ "variable": self.variable, "tier": self.tier, "duration": duration });
@@ -48,30 +53,26 @@ impl OneKey {
         }
         let path =
             format!("/api/rules/{}/{action}", utf8_percent_encode(&self.rule, NON_ALPHANUMERIC));
-        self.client.report(&path, Some(body), rate_limit_headers).map(drop)
+        self.client.report(&path, Some(body), key_lines).map(drop)
     }
 }
 
-fn rate_limit_headers(report: &Value) -> Vec<String> {
-    let time = |name| {
-        report[name]
-            .as_u64()
-            .filter(|seconds| *seconds > 0)
-            .map(|seconds| describe::roughly(Micros::from_secs(seconds)))
-    };
-    let plan = report["plan"].as_str().map(|plan| format!(" ({plan})")).unwrap_or_default();
+fn key_lines(report: &Value) -> Vec<String> {
+    let (used, remaining, capacity) = (&report["used"], &report["remaining"], &report["capacity"]);
     let usage = match report["unlimited"] == true {
         true => "unlimited".into(),
-        false => format!(
-            "{} used, {} of {} remaining",
-            report["used"], report["remaining"], report["capacity"]
-        ),
+        false => format!("{used} used, {remaining} of {capacity} remaining"),
     };
-    let more = [
-        time("banned_seconds").map(|time| format!("  banned for {time}")),
-        time("retry_after").map(|time| format!("  refused for the next {time}")),
-        time("reset_seconds").map(|time| format!("  full again in {time}")),
-    ];
-    let first = format!("{}, key {}{plan}: {usage}", text(&report["rule"]), text(&report["hash"]));
-    [first].into_iter().chain(more.into_iter().flatten()).collect()
+    let (rule, hash) = (text(&report["rule"]), text(&report["hash"]));
+    let mut lines = vec![format!("{rule}, key {hash}{}: {usage}", plan_suffix(report))];
+    for (field, label) in [
+        ("banned_seconds", "banned for"),
+        ("retry_after", "refused for the next"),
+        ("reset_seconds", "full again in"),
+    ] {
+        if let Some(seconds @ 1..) = report[field].as_u64() {
+            lines.push(format!("  {label} {}", describe::roughly(Micros::from_secs(seconds))));
+        }
+    }
+    lines
 }

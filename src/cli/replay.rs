@@ -1,35 +1,29 @@
-//! `tidegate replay`
+//! `tidegate replay`: runs access logs through a config's rules. The work is in [`crate::replay`].
 
 use std::io::{self, Write};
 use std::path::PathBuf;
 
 use clap::Args;
 
-use super::common::Additions;
-use super::{Error, print_problems};
-use crate::config::{Origin, Source};
-use crate::replay::report::Report;
-use crate::replay::{
-    Coverage, Engine, HostFinder, Merge, Reorder, Wanted, in_order, input, report,
-};
+use super::common::{ConfigFile, Error, print_problems};
+use crate::replay::report::{Report, printable};
+use crate::replay::{Coverage, Engine, HostFinder, Merge, Wanted, input};
 
+// The arguments of `tidegate replay`.
 #[derive(Args)]
 pub struct Replay {
-    /// The config file
-    #[arg(short, long, value_name = "FILE")]
-    config: PathBuf,
+    #[command(flatten)]
+    config: ConfigFile,
     /// Access logs, plain or gzip. With none, or with -, standard input
     #[arg(value_name = "LOG")]
     logs: Vec<PathBuf>,
     /// The host of the lines that name none, if the config has several
     #[arg(long, value_name = "NAME[:PORT]")]
     host: Option<String>,
-    #[command(flatten)]
-    additions: Additions,
     /// How many lines are held back to be put in order of time
     #[arg(long, value_name = "LINES", default_value_t = 100_000)]
     reorder: usize,
-    /// How many keys of each rule are followed for the report
+    /// How many keys of each rule are tracked for the report
     #[arg(long, value_name = "KEYS", default_value_t = 1_000_000)]
     max_keys: usize,
     /// Print one JSON object
@@ -38,9 +32,10 @@ pub struct Replay {
 }
 
 impl Replay {
+    /// Replays the logs and prints the report. It fails if the logs have lines and none can be
+    /// read.
     pub fn execute(self) -> Result<(), Error> {
-        let source = Source { origin: Origin::File(self.config), flags: self.additions.into() };
-        let mut config = source.load().map_err(Error::Config)?;
+        let mut config = self.config.load().map_err(Error::Config)?;
         print_problems(&config.warnings);
         let coverage = Coverage::take_over(&mut config)?;
         let hosts = HostFinder::new(&config, self.host.as_deref())?;
@@ -48,7 +43,7 @@ impl Replay {
 
         let (inputs, progress) = input::open_all(&self.logs)?;
         let mut merge = Merge::new(inputs, Wanted::new(&config));
-        in_order(&mut merge, Reorder::new(self.reorder), |record| engine.replay(record))?;
+        merge.for_each_in_order(self.reorder, |record| engine.replay(record))?;
         progress.finish_and_clear();
 
         let report = Report::new(&config, &coverage, engine.finish(), merge.errors);
@@ -59,14 +54,12 @@ impl Replay {
         }
         out.flush()?;
         for warning in &report.warnings {
-            writeln!(io::stderr(), "tidegate: {}", report::printable(warning))?;
+            writeln!(io::stderr(), "tidegate: {}", printable(warning))?;
         }
-        match report.read_nothing() {
-            true => Err(Error::Message(
-                "no line could be read; replay takes common and combined logs, Caddy's JSON and Tidegate's own"
-                    .into(),
-            )),
-            false => Ok(()),
+        if report.read_nothing() {
+            let formats = "common and combined logs, Caddy's JSON and Tidegate's own";
+            return Err(Error::Message(format!("no line could be read; replay takes {formats}")));
         }
+        Ok(())
     }
 }

@@ -1,25 +1,23 @@
-//! `tidegate run`
+//! `tidegate run`: serves a config file, or one rule given by flags.
+//!
+//! The flags are turned into config text, so that they are checked just as a file is.
 
-use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 
 use clap::Args;
 
-use super::common::Additions;
-use super::{Error, LogFlags, block_on};
+use super::common::{ConfigFlags, DEFAULT_LISTEN, Error, LogFlags, block_on};
 use crate::config::{Flags, Origin, Source};
 use crate::runtime::Server;
 
-pub const DEFAULT_LISTEN: SocketAddr =
-    SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 8080);
-
+// The arguments of `tidegate run`.
 #[derive(Args)]
 pub struct Run {
     /// The config file
     #[arg(short, long, value_name = "FILE", conflicts_with_all = ["rate", "burst", "key"])]
     config: Option<PathBuf>,
     #[command(flatten)]
-    additions: Additions,
+    flags: ConfigFlags,
     /// With no file: the rate of the one rule, like 10/s or 100/min
     #[arg(long)]
     rate: Option<String>,
@@ -34,6 +32,7 @@ pub struct Run {
 }
 
 impl Run {
+    /// Serves until a signal stops the process.
     pub fn execute(self) -> Result<(), Error> {
         let _logging = self.log.start()?;
         let source = self.into_source()?;
@@ -41,11 +40,11 @@ impl Run {
         block_on(async {
             Server::start(source, config).await?.run().await;
             Ok(())
-        })
+        })?
     }
 
     fn into_source(self) -> Result<Source, Error> {
-        let mut flags = Flags::from(self.additions);
+        let mut flags = Flags::from(self.flags);
         if let Some(path) = self.config {
             return Ok(Source { origin: Origin::File(path), flags });
         }

@@ -1,67 +1,34 @@
-//! `tidegate status`, `health` and `reload`
+//! `tidegate status`: a running proxy's health, rules, counters and most refused keys.
 
-use serde_json::{Value, json};
+use serde_json::Value;
 
-use super::Error;
-use super::common::{Client, items, text};
+use super::common::{AdminClient, Error, items, text};
+use super::health::health_lines;
+use super::reload::reload_lines;
 
-pub fn status(client: &Client) -> Result<(), Error> {
-    client.report("/api/rules", None, overview).map(drop)
+/// Prints the admin API's overview.
+pub fn execute(client: &AdminClient) -> Result<(), Error> {
+    client.report("/api/rules", None, overview_lines).map(drop)
 }
 
-pub fn health(client: &Client) -> Result<(), Error> {
-    let answer = client.report("/health", None, health_lines)?;
-    if answer["status"] == "ok" || answer["status"] == "degraded" {
-        Ok(())
-    } else {
-        Err(Error::Reported)
-    }
-}
-
-pub fn reload(client: &Client) -> Result<(), Error> {
-    let answer = client.report("/api/reload", Some(json!({})), reload_lines)?;
-    if answer["ok"] == true { Ok(()) } else { Err(Error::Reported) }
-}
-
-fn health_lines(answer: &Value) -> Vec<String> {
-    let reasons = items(&answer["reasons"]).iter().map(|reason| format!("  {}", text(reason)));
-    [text(&answer["status"])].into_iter().chain(reasons).collect()
-}
-
-fn reload_lines(reload: &Value) -> Vec<String> {
-    let outcome = if reload["ok"] == true {
-        "reloaded"
-    } else {
-        "reload failed, so the old configuration goes on"
-    };
-    let problems = |kind: &'static str, list| {
-        items(list).iter().map(move |problem| format!("  {kind}: {}", text(problem)))
-    };
-    [outcome.into()]
-        .into_iter()
-        .chain(problems("error", &reload["errors"]))
-        .chain(problems("warning", &reload["warnings"]))
-        .collect()
-}
-
-fn overview(answer: &Value) -> Vec<String> {
-    let mut lines = health_lines(answer);
-    let requests = &answer["requests"];
+fn overview_lines(overview: &Value) -> Vec<String> {
+    let mut lines = health_lines(overview);
+    let requests = &overview["requests"];
     lines.push(format!(
         "{} admitted, {} refused, {} connections open",
-        requests["admitted"], requests["refused"], answer["connections"]
+        requests["admitted"], requests["refused"], overview["connections"]
     ));
     for (kind, list, name) in [("upstream", "upstreams", "url"), ("store", "stores", "name")] {
         let state = |each: &Value| if each["up"] == true { "up" } else { "DOWN" };
-        lines.extend(items(&answer[list]).iter().map(|each| {
+        lines.extend(items(&overview[list]).iter().map(|each| {
             format!("{kind} {}: {}, {} errors", text(&each[name]), state(each), each["errors"])
         }));
     }
-    if let reload @ Value::Object(_) = &answer["last_reload"] {
+    if let reload @ Value::Object(_) = &overview["last_reload"] {
         lines.push(format!("last reload at {}:", text(&reload["time"])));
         lines.extend(reload_lines(reload).iter().map(|line| format!("  {line}")));
     }
-    lines.extend(items(&answer["rules"]).iter().flat_map(rule_lines));
+    lines.extend(items(&overview["rules"]).iter().flat_map(rule_lines));
     lines
 }
 

@@ -1,7 +1,7 @@
-//! The least limit that one key needs.
+//! Measures the smallest limit under which one key would never be refused.
 //!
-//! Up to its first refusal, a bucket fills just as one with no limit would. So a key is untouched
-//! by a limit exactly if the peak of that unlimited bucket fits in it.
+//! Up to its first refusal, a bucket fills just as one with no limit would. So a limit refuses
+//! nothing of a key exactly if the peak of that unlimited bucket fits in it.
 
 use smallvec::SmallVec;
 
@@ -19,6 +19,7 @@ pub struct Gauge {
     pub pace: Option<(Micros, u64)>,
 }
 
+/// One key's unlimited buckets and their peaks, one for each limit of its [`Gauge`].
 #[derive(Default)]
 pub struct Demand {
     buckets: [Bucket; 2],
@@ -37,6 +38,7 @@ pub struct Pace {
 }
 
 impl Gauge {
+    /// A gauge for `limit`. `reserves` says that costs are settled after the response.
     pub fn new(limit: &Limit, reserves: bool) -> Self {
         let limits = match *limit {
             Limit::SlidingWindow { window, .. } => {
@@ -55,7 +57,7 @@ impl Gauge {
         Self { limits, pace }
     }
 
-    /// Returns the stamps by which to settle.
+    /// Adds a request's cost to `demand`. Returns the stamps that [`Self::settle`] needs.
     pub fn take(&self, demand: &mut Demand, cost: u64, now: Moment) -> [Stamp; 2] {
         let mut stamps = [Stamp::default(); 2];
         for (index, limit) in self.limits.iter().enumerate() {
@@ -69,6 +71,7 @@ impl Gauge {
         stamps
     }
 
+    /// Corrects an earlier charge of `taken` to `owed`.
     pub fn settle(
         &self,
         demand: &mut Demand,
@@ -102,7 +105,7 @@ impl Pace {
         }
         self.total = self.total.saturating_add(cost);
         loop {
-            // The count only grows, so a start that it has outrun is never the worst again.
+            // The count only grows, so once it covers the span from `a` to `b`, `a` is never the worst start.
             while let [a, b, ..] = self.starts[..]
                 && wide(b.1 - a.1) * wide(period) <= wide(self.count) * wide(b.0 - a.0)
             {
@@ -119,7 +122,8 @@ impl Pace {
     }
 }
 
-/// A registry drops an empty bucket, which lets a fixed window open anew.
+/// The bucket's usage. An empty bucket is reset, as a registry would drop it, so that a fixed
+/// window starts anew.
 fn used_or_dropped(limit: &Limit, bucket: &mut Bucket, now: Moment) -> u64 {
     let usage = limit.usage(bucket, now);
     if usage.reset.is_zero() {

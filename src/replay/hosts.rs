@@ -1,4 +1,7 @@
-//! The host block of a line, which may name no host, or a port that the config does not have.
+//! Finds the config's host block for a log line.
+//!
+//! A line may name no host, or a port that the config does not have, so this is more lenient than
+//! the server's own lookup.
 
 use foldhash::HashMap;
 use http::HeaderValue;
@@ -9,20 +12,22 @@ use super::record::port_of;
 use crate::config::Config;
 use crate::routing::Host;
 
-const MAX_REMEMBERED: usize = 4096;
+const MAX_CACHED: usize = 4096;
 
 /// A port, and whether it speaks TLS.
-type Place = (Option<u16>, bool);
+type Listener = (Option<u16>, bool);
 
+/// Looks up host blocks, and caches the results.
 pub struct HostFinder<'c> {
     config: &'c Config,
     /// For the lines that name no host.
     assumed: Option<(HeaderValue, &'c Host)>,
-    remembered: HashMap<Place, HashMap<String, Option<&'c Host>>>,
-    count: usize,
+    cache: HashMap<Listener, HashMap<String, Option<&'c Host>>>,
+    cached: usize,
 }
 
 impl<'c> HostFinder<'c> {
+    /// `flag` is `--host`. It fails if that matches no host block.
     pub fn new(config: &'c Config, flag: Option<&str>) -> io::Result<Self> {
         let assumed = match (flag, &config.tree.hosts[..]) {
             (Some(flag), _) => {
@@ -34,7 +39,7 @@ impl<'c> HostFinder<'c> {
             (None, _) => None,
         };
         let assumed = assumed.and_then(|(name, host)| Some((name.try_into().ok()?, host)));
-        Ok(Self { config, assumed, remembered: HashMap::default(), count: 0 })
+        Ok(Self { config, assumed, cache: HashMap::default(), cached: 0 })
     }
 
     /// The `Host` and the block for a line that says nothing of where it arrived.
@@ -45,15 +50,16 @@ impl<'c> HostFinder<'c> {
         })
     }
 
+    /// The block that serves `name` on the record's port, or else on the name's default port.
     pub fn find(&mut self, name: &str, record: &Record) -> Option<&'c Host> {
-        let place = (record.port, record.is_tls);
-        if let Some(host) = self.remembered.get(&place).and_then(|names| names.get(name)) {
+        let listener = (record.port, record.is_tls);
+        if let Some(host) = self.cache.get(&listener).and_then(|names| names.get(name)) {
             return *host;
         }
         let host = look_up(self.config, name, record.port, record.is_tls);
-        if self.count < MAX_REMEMBERED {
-            self.count += 1;
-            self.remembered.entry(place).or_default().insert(name.into(), host);
+        if self.cached < MAX_CACHED {
+            self.cached += 1;
+            self.cache.entry(listener).or_default().insert(name.into(), host);
         }
         host
     }

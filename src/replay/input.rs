@@ -1,4 +1,4 @@
-//! Files as lines, whatever their compression, encoding and line ends.
+//! Reads log files as lines, whatever their compression, encoding and line ends.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Cursor, Read};
@@ -10,22 +10,25 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::read::MultiGzDecoder;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-/// The longest head that the server takes fits, with every byte escaped.
+/// The longest line that is parsed. The longest head that the server takes fits, with every byte
+/// escaped.
 pub const MAX_LINE: usize = 512 << 10;
 
 type Stream = Box<dyn Read + Send>;
 
+/// One open log, or standard input.
 pub struct Input {
     pub name: String,
-    /// Of the line that was last read.
+    /// The number of the line that was last read.
     pub line_number: u64,
     is_gzip: bool,
     reader: BufReader<Stream>,
     line: Vec<u8>,
+    /// The last line ended with CR, so an LF that follows belongs to it.
     after_return: bool,
 }
 
-/// The bar draws itself only on a terminal.
+/// Opens the logs, or standard input if there are none. The progress bar shows only on a terminal.
 pub fn open_all(paths: &[PathBuf]) -> io::Result<(Vec<Input>, ProgressBar)> {
     let standard_input = [PathBuf::from("-")];
     let paths = if paths.is_empty() { &standard_input } else { paths };
@@ -50,10 +53,12 @@ impl Input {
             true => ("standard input".into(), Box::new(io::stdin())),
             false => (path.display().to_string(), Box::new(File::open(path)?)),
         };
-        let (start, mut stream) = peek(Box::new(bar.wrap_read(stream)))?;
+        let mut stream = bar.wrap_read(stream);
+        let mut start = Vec::new();
+        stream.by_ref().take(4).read_to_end(&mut start)?;
         let is_device = || path.metadata().is_ok_and(|file| file.file_type().is_char_device());
         let is_gzip = match start[..] {
-            // It would be skipped for ever, as a hole.
+            // Leading zeros are skipped, and /dev/zero has no end of them.
             [0, 0, 0, 0] if is_device() => {
                 return Err(io::Error::other("it is a device, not a log"));
             }
@@ -63,9 +68,9 @@ impl Input {
             [b'B', b'Z', b'h', b'1'..=b'9'] => return Err(packed_with("bzip2")),
             _ => false,
         };
-        if is_gzip {
-            stream = Box::new(MultiGzDecoder::new(stream));
-        }
+        let whole = Cursor::new(start).chain(stream);
+        let stream: Stream =
+            if is_gzip { Box::new(MultiGzDecoder::new(whole)) } else { Box::new(whole) };
         let reader = BufReader::with_capacity(64 << 10, stream);
         Ok(Self { name, line_number: 0, is_gzip, reader, line: Vec::new(), after_return: false })
     }
@@ -84,6 +89,7 @@ impl Input {
         Ok(None)
     }
 
+    /// A warning that says why reading stopped, and how far it got.
     pub fn describe(&self, error: &io::Error) -> String {
         let what = match error.kind() {
             io::ErrorKind::UnexpectedEof if self.is_gzip => "the gzip file is truncated".into(),
@@ -113,7 +119,7 @@ impl Input {
                 self.line_number += u64::from(!self.line.is_empty());
                 return Ok(!self.line.is_empty());
             };
-            // A log that was truncated under its writer starts with a hole.
+            // A log that was truncated under its writer starts with a run of zeros.
             let hole = buffer.iter().take_while(|byte| **byte == 0 && self.line.is_empty()).count();
             if std::mem::take(&mut self.after_return) && first == b'\n' || hole > 0 {
                 self.reader.consume(hole.max(1));
@@ -130,13 +136,6 @@ impl Input {
             }
         }
     }
-}
-
-/// The first bytes, and the stream with them still in it.
-fn peek(mut stream: Stream) -> io::Result<(Vec<u8>, Stream)> {
-    let mut start = Vec::new();
-    stream.by_ref().take(4).read_to_end(&mut start)?;
-    Ok((start.clone(), Box::new(Cursor::new(start).chain(stream))))
 }
 
 fn packed_with(tool: &str) -> io::Error {

@@ -1,27 +1,35 @@
-//! Many files as one stream in order of time.
+//! Turns many log files into one stream of records in order of time.
+//!
+//! Files are merged by their next lines. Servers log a request when it ends, so the merged stream is
+//! still not in order of arrival, and goes through a bounded buffer that sorts it.
 
 use std::cmp::Ordering;
 use std::collections::{BinaryHeap, VecDeque};
+use std::{io, iter, thread};
 
 use serde::Serialize;
 
 use super::input::Input;
-use super::{Record, Wanted};
+use super::{Record, Wanted, parse_line};
 use crate::time::WallTime;
 
 /// Where lines are longer than this on average, fewer are held back.
 const BYTES_A_LINE: usize = 1024;
+/// How many records the reading thread hands over at a time.
+const BATCH: usize = 256;
+/// How much of an unreadable line the report quotes.
 const SHOWN_BYTES: usize = 200;
 
-/// Always gives the earliest of the files' next lines.
+/// Merges files by always taking the earliest of their next lines.
 pub struct Merge<'c> {
     inputs: Vec<Input>,
     wanted: Wanted<'c>,
-    /// The turn of each is the index of its input.
+    /// The next line of each input. Its `turn` is the input's index.
     heads: BinaryHeap<Timed<Box<Record>>>,
     pub errors: InputErrors,
 }
 
+/// What could not be read.
 #[derive(Default)]
 pub struct InputErrors {
     pub unreadable: u64,
@@ -30,6 +38,7 @@ pub struct InputErrors {
     pub broken: Vec<String>,
 }
 
+/// A line that could not be parsed, and where it is.
 #[derive(Serialize)]
 pub struct Unreadable {
     pub file: String,
@@ -38,17 +47,18 @@ pub struct Unreadable {
     pub text: String,
 }
 
-/// Holds lines back, since servers write them when answers end.
-pub struct Reorder {
+/// The buffer that holds lines back to sort them.
+#[derive(Default)]
+struct Reorder {
     /// Most lines come in order, and need no heap.
     in_order: VecDeque<Timed<Box<Record>>>,
-    stragglers: BinaryHeap<Timed<Box<Record>>>,
-    most_lines: usize,
+    out_of_order: BinaryHeap<Timed<Box<Record>>>,
     bytes: usize,
-    turns: u64,
+    lines_read: u64,
 }
 
-/// The earliest is the greatest, and so the first out of a heap.
+/// An item in a heap that yields the earliest first. The order is reversed, since `BinaryHeap`
+/// yields the greatest.
 pub struct Timed<T> {
     pub time: WallTime,
     /// Breaks ties.
@@ -57,6 +67,7 @@ pub struct Timed<T> {
 }
 
 impl<'c> Merge<'c> {
+    /// Reads the first line of each input.
     pub fn new(inputs: Vec<Input>, wanted: Wanted<'c>) -> Self {
         let mut merge =
             Self { inputs, wanted, heads: BinaryHeap::new(), errors: InputErrors::default() };
@@ -64,6 +75,28 @@ impl<'c> Merge<'c> {
         merge
     }
 
+    /// Calls `replay` with each record in order of time, holding back up to `max_lines` to sort
+    /// them. Reading and sorting are about half of the work, so they have a thread of their own.
+    pub fn for_each_in_order(
+        &mut self,
+        max_lines: usize,
+        replay: impl FnMut(Box<Record>) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let (sender, receiver) = std::sync::mpsc::sync_channel::<Vec<_>>(4);
+        let mut reorder = Reorder::default();
+        let mut records = iter::from_fn(|| reorder.next(self, max_lines)).peekable();
+        thread::scope(|scope| {
+            scope.spawn(move || {
+                while records.peek().is_some() {
+                    // Sending fails if `replay` has failed.
+                    let Ok(()) = sender.send(records.by_ref().take(BATCH).collect()) else { break };
+                }
+            });
+            receiver.into_iter().flatten().try_for_each(replay)
+        })
+    }
+
+    /// Puts the next readable line of an input into `heads`.
     fn advance(&mut self, index: usize) {
         let (input, errors) = (&mut self.inputs[index], &mut self.errors);
         loop {
@@ -72,7 +105,7 @@ impl<'c> Merge<'c> {
                 Ok(None) => return,
                 Err(error) => return errors.broken.push(input.describe(&error)),
             };
-            let reason = match Record::parse(line, &self.wanted) {
+            let reason = match parse_line(line, &self.wanted) {
                 Ok(record) => {
                     let (time, turn) = (record.arrival, index as u64);
                     return self.heads.push(Timed { time, turn, item: Box::new(record) });
@@ -89,42 +122,24 @@ impl<'c> Merge<'c> {
     }
 }
 
-impl Iterator for Merge<'_> {
-    type Item = Box<Record>;
-
-    fn next(&mut self) -> Option<Box<Record>> {
-        let head = self.heads.pop()?;
-        self.advance(head.turn as usize);
-        Some(head.item)
-    }
-}
-
 impl Reorder {
-    pub fn new(most_lines: usize) -> Self {
-        let (in_order, stragglers) = Default::default();
-        Self { in_order, stragglers, most_lines, bytes: 0, turns: 0 }
-    }
-
-    pub fn push(&mut self, record: Box<Record>) {
-        self.bytes += record.size;
-        self.turns += 1;
-        let timed = Timed { time: record.arrival, turn: self.turns, item: record };
-        match self.in_order.back().is_none_or(|last| last.time <= timed.time) {
-            true => self.in_order.push_back(timed),
-            false => self.stragglers.push(timed),
+    /// Reads from `merge` until more than `max_lines` are held, and returns the earliest of them.
+    fn next(&mut self, merge: &mut Merge, max_lines: usize) -> Option<Box<Record>> {
+        while self.in_order.len() + self.out_of_order.len() <= max_lines
+            && self.bytes <= max_lines.saturating_mul(BYTES_A_LINE)
+            && let Some(mut line) = merge.heads.pop()
+        {
+            merge.advance(line.turn as usize);
+            self.bytes += line.item.size;
+            self.lines_read += 1;
+            line.turn = self.lines_read;
+            match self.in_order.back().is_none_or(|last| last.time <= line.time) {
+                true => self.in_order.push_back(line),
+                false => self.out_of_order.push(line),
+            }
         }
-    }
-
-    /// The earliest line, if too much is held.
-    pub fn pop_excess(&mut self) -> Option<Box<Record>> {
-        let is_over = self.in_order.len() + self.stragglers.len() > self.most_lines
-            || self.bytes > self.most_lines.saturating_mul(BYTES_A_LINE);
-        is_over.then(|| self.pop())?
-    }
-
-    pub fn pop(&mut self) -> Option<Box<Record>> {
-        let earliest = match self.stragglers.peek() > self.in_order.front() {
-            true => self.stragglers.pop(),
+        let earliest = match self.out_of_order.peek() > self.in_order.front() {
+            true => self.out_of_order.pop(),
             false => self.in_order.pop_front(),
         }?;
         self.bytes -= earliest.item.size;

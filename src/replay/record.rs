@@ -1,22 +1,18 @@
-//! One request, as any of the formats tells it.
+//! One logged request, in a form that is the same for every log format.
+//!
+//! The parsers of fields that several formats share are here too.
 
 use std::net::{IpAddr, SocketAddr};
 
-use foldhash::HashMap;
 use http::{HeaderName, HeaderValue, Method, Uri};
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 
-use super::coverage;
-use super::coverage::Detail;
-use super::formats::{combined, json};
-use super::input::MAX_LINE;
-use crate::config::Config;
-use crate::request::Variable;
 use crate::store::KeyHash;
 use crate::time::{Micros, WallTime};
 
 const NOT_IN_URI: &AsciiSet = &CONTROLS.add(b'"').add(b'<').add(b'>').add(b'`');
 
+/// One line of an access log.
 pub struct Record {
     pub arrival: WallTime,
     pub client: IpAddr,
@@ -29,17 +25,32 @@ pub struct Record {
     /// Empty unless some rule reads a header.
     pub headers: Vec<(HeaderName, HeaderValue)>,
     pub status: u16,
-    /// Tidegate refused it, so nobody knows what the upstream would have said.
+    /// Tidegate refused it, so the upstream's response is unknown.
     pub was_refused: bool,
     pub duration: Option<Micros>,
     /// The part of `duration` for which a rule held it.
     pub delay: Micros,
     pub rules: Vec<Logged>,
-    /// Of its line.
+    /// The line's length in bytes.
     pub size: usize,
 }
 
-/// What Tidegate logged under a name that the config still has.
+/// How much a line tells of its request's headers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Detail {
+    /// No headers.
+    Common,
+    /// `Referer` and `User-Agent`.
+    Combined,
+    /// Those two, and each rule's key as a hash.
+    Hashes,
+    /// All but credentials.
+    Redacted,
+    /// All headers.
+    Headers,
+}
+
+/// What Tidegate logged for one rule, if the config still has a rule of that name.
 pub struct Logged {
     pub rule: usize,
     pub key: KeyHash,
@@ -47,47 +58,15 @@ pub struct Logged {
     pub cost: Option<u64>,
     pub settled: Option<u64>,
     pub settled_after: Option<Micros>,
+    /// The upstream sent no response.
     pub unanswered: bool,
 }
 
 /// Why a line is unreadable.
 pub type Reason = &'static str;
 
-/// What the config has a use for.
-pub struct Wanted<'c> {
-    pub headers: bool,
-    pub rules: HashMap<&'c str, usize>,
-    /// By the first rule of a name, and a label.
-    pub plans: HashMap<(usize, &'c str), u32>,
-}
-
-impl<'c> Wanted<'c> {
-    pub fn new(config: &'c Config) -> Self {
-        use Variable::{Caller, ContentLength, Cookie, Header, Tier};
-        let rules = &config.tree.rules;
-        let headers = rules.iter().flat_map(coverage::variables).any(|variable| {
-            matches!(variable, Header(_) | Cookie(_) | ContentLength | Caller | Tier)
-        });
-        let plans = rules.iter().flat_map(|rule| {
-            let plans = rule.policy.plans.all.iter().enumerate();
-            plans.map(|(index, plan)| ((rule.first_of_name, plan.label.as_str()), index as u32))
-        });
-        let plans = plans.collect();
-        let rules = rules.iter().map(|rule| (rule.name.as_str(), rule.first_of_name)).collect();
-        Self { headers, rules, plans }
-    }
-}
-
 impl Record {
-    pub fn parse(line: &[u8], wanted: &Wanted) -> Result<Self, Reason> {
-        let record = match line {
-            _ if line.len() > MAX_LINE => Err("it is longer than 512 KiB"),
-            [b'{', ..] => json::parse(line, wanted),
-            _ => combined::parse(line, wanted.headers),
-        };
-        Ok(Self { size: line.len(), ..record? })
-    }
-
+    /// A record with the fields that every format has. Parsers fill in the rest.
     pub fn new(arrival: WallTime, client: IpAddr, status: u16, detail: Detail) -> Self {
         Self {
             arrival,
@@ -107,22 +86,25 @@ impl Record {
         }
     }
 
+    /// Adds a header, unless HTTP does not allow its value.
     pub fn add_header(&mut self, name: HeaderName, value: &[u8]) {
         self.headers.extend(HeaderValue::from_bytes(value).ok().map(|value| (name, value)));
     }
 
+    /// What the line says of the rule with this index.
     pub fn logged(&self, rule: usize) -> Option<&Logged> {
         self.rules.iter().find(|logged| logged.rule == rule)
     }
 }
 
-pub fn request(method: &[u8], target: &[u8]) -> Option<(Method, Uri)> {
+/// Parses a request's target. `None` if it is no URI, even when percent-encoded.
+pub fn target(text: &[u8]) -> Option<Uri> {
     // nginx serves quotes and bytes of legacy code pages, which mean the same when encoded.
-    let encoded = |_| Uri::try_from(percent_encode(target, NOT_IN_URI).to_string());
-    Some((Method::from_bytes(method).ok()?, Uri::try_from(target).or_else(encoded).ok()?))
+    let encoded = |_| Uri::try_from(percent_encode(text, NOT_IN_URI).to_string());
+    Uri::try_from(text).or_else(encoded).ok()
 }
 
-/// With or without a port or a zone.
+/// Parses an IP address, with or without a port or a zone.
 pub fn address(text: &[u8]) -> Option<IpAddr> {
     let text = std::str::from_utf8(text).ok()?;
     let bare = text.parse().ok().or_else(|| Some(text.parse::<SocketAddr>().ok()?.ip()));
@@ -134,6 +116,7 @@ pub fn port_of(host: &[u8]) -> Option<u16> {
     std::str::from_utf8(host).ok()?.rsplit_once(':')?.1.parse().ok()
 }
 
+/// Parses an RFC 3339 time. `None` before 1970.
 pub fn iso_time(text: &str) -> Option<WallTime> {
     text.parse::<jiff::Timestamp>().ok()?.as_microsecond().try_into().ok().map(WallTime::new)
 }

@@ -1,4 +1,4 @@
-//! The smallest limits that leave most keys untouched.
+//! Suggests limits: the smallest that would refuse nothing of 99%, 99.9% and all of the keys.
 
 use serde::Serialize;
 
@@ -11,6 +11,7 @@ use crate::time::{Micros, SECOND};
 /// The shares of keys to leave untouched, in thousandths.
 const SHARES: [usize; 3] = [990, 999, 1000];
 
+/// One suggested limit, and what it would refuse.
 #[derive(Serialize)]
 pub struct Suggestion {
     /// The tier or override whose block the directives go in.
@@ -21,14 +22,16 @@ pub struct Suggestion {
     pub value: u64,
     pub directives: String,
     pub keys_refused: usize,
-    /// One reading of the log can tell this only where it is none.
+    /// Known only when it is zero. Any other count would take a second pass over the log.
     pub requests_refused: Option<u64>,
-    /// Nothing else bears on these keys, so a replay gives just this count.
+    /// Nothing else affects these keys, so a replay with this limit would refuse just
+    /// `keys_refused`.
     pub exact: bool,
 }
 
+/// The suggestions for each of a rule's plans that has a limit and some keys.
 pub fn suggestions(policy: &Policy, tally: &Tally) -> Vec<Suggestion> {
-    let is_plain = !tally.has_company
+    let is_exact = !tally.has_company
         && !tally.has_movers
         && tally.unfollowed + tally.registry_full == 0
         && policy.options.delay.is_none()
@@ -40,7 +43,9 @@ pub fn suggestions(policy: &Policy, tally: &Tally) -> Vec<Suggestion> {
     for (index, (plan, gauge)) in policy.plans.all.iter().zip(&tally.gauges).enumerate() {
         let (Some(limit), Some(gauge)) = (&plan.limit, gauge) else { continue };
         let needs = |need: fn(&Demand) -> u64| {
-            Needs::new(by_plan[index].iter().copied().map(need).collect())
+            let mut needs: Vec<_> = by_plan[index].iter().copied().map(need).collect();
+            needs.sort_unstable();
+            (!needs.is_empty()).then_some(needs)
         };
         let mut add = |share: usize, varies, (value, keys_refused), directives| {
             all.extend((value <= MAX_COUNT).then(|| Suggestion {
@@ -51,20 +56,20 @@ pub fn suggestions(policy: &Policy, tally: &Tally) -> Vec<Suggestion> {
                 directives,
                 keys_refused,
                 requests_refused: (keys_refused == 0).then_some(0),
-                exact: is_plain,
+                exact: is_exact,
             }));
         };
         let Some(peaks) = needs(|demand| demand.peaks[0]) else { continue };
         if let (Some((period, burst)), Some(paces)) = (gauge.pace, needs(|it| it.pace.count)) {
             for share in SHARES {
-                let least = paces.least(share, 1);
+                let least = percentile(&paces, share, 1);
                 if Rate::new(least.0, period).is_some() {
                     add(share, "rate", least, format!("{}; burst {burst}", rate(least.0, period)));
                 }
             }
         }
         for share in SHARES {
-            let mut least = peaks.least(share, 1);
+            let mut least = percentile(&peaks, share, 1);
             if let Limit::TokenBucket { rate: refill, .. } = limit {
                 let refill = rate(refill.count(), refill.period());
                 add(share, "capacity", least, format!("{refill}; capacity {}", least.0));
@@ -74,7 +79,7 @@ pub fn suggestions(policy: &Policy, tally: &Tally) -> Vec<Suggestion> {
                 && least.0 > EXACT_WINDOW
                 && let Some(merged) = needs(|demand| demand.peaks[1])
             {
-                least = merged.least(share, EXACT_WINDOW + 1);
+                least = percentile(&merged, share, EXACT_WINDOW + 1);
             }
             add(share, "limit", least, format!("limit {}", least.0));
         }
@@ -82,22 +87,14 @@ pub fn suggestions(policy: &Policy, tally: &Tally) -> Vec<Suggestion> {
     all
 }
 
-/// What each key needs, in rising order.
-struct Needs(Vec<u64>);
-
-impl Needs {
-    fn new(mut needs: Vec<u64>) -> Option<Self> {
-        needs.sort_unstable();
-        (!needs.is_empty()).then_some(Self(needs))
-    }
-
-    /// The least number from `floor` up that serves `share`, and how many keys need more.
-    fn least(&self, share: usize, floor: u64) -> (u64, usize) {
-        let value = self.0[(self.0.len() * share).div_ceil(1000) - 1].max(floor);
-        (value, self.0.len() - self.0.partition_point(|need| *need <= value))
-    }
+/// The least number from `floor` up that is enough for `share` of the keys, and how many keys need
+/// more. `needs` is sorted, and not empty.
+fn percentile(needs: &[u64], share: usize, floor: u64) -> (u64, usize) {
+    let value = needs[(needs.len() * share).div_ceil(1000) - 1].max(floor);
+    (value, needs.len() - needs.partition_point(|need| *need <= value))
 }
 
+/// A `rate` directive, in the largest unit that divides the period.
 fn rate(count: u64, Micros(period): Micros) -> String {
     let units = [(86_400, "day"), (3600, "h"), (60, "min"), (1, "s")];
     let unit = units.into_iter().find(|(seconds, _)| period.is_multiple_of(seconds * SECOND.0));

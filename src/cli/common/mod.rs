@@ -1,7 +1,34 @@
-//! What several commands share.
+//! What several commands share: flags, the admin API's client, terminal output and the error type.
 
 mod admin_client;
-mod config_flags;
+mod flags;
+mod output;
 
-pub use admin_client::{Client, items, json_for_a_terminal, printable, text};
-pub use config_flags::{Additions, socket_address};
+use std::io;
+
+use crate::config::syntax::Report;
+pub use admin_client::AdminClient;
+pub use flags::{ConfigFile, ConfigFlags, DEFAULT_LISTEN, LogFlags, socket_address};
+pub use output::{items, plan_suffix, print_problems, print_report, text};
+
+/// Why a command exits with 1.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("the configuration has {} error{}", .0.errors.len(), if .0.errors.len() == 1 { "" } else { "s" })]
+    Config(Report),
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    #[error("{0}")]
+    Message(String),
+    /// The command has said why already.
+    #[error("")]
+    Reported,
+}
+
+/// Runs `task` on this thread. It does not wait for DNS lookups that the task leaves running.
+pub fn block_on<T>(task: impl Future<Output = T>) -> io::Result<T> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let output = runtime.block_on(task);
+    runtime.shutdown_background();
+    Ok(output)
+}

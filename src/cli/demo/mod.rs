@@ -1,28 +1,26 @@
-//! `tidegate demo`
+//! `tidegate demo`: serves an embedded config in front of a built-in upstream.
+//!
+//! It needs no file and no other server, so it is the first thing for a new user to run.
 
 mod traffic;
 
-use std::convert::Infallible;
 use std::io::{self, Write};
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
-use bytes::Bytes;
 use clap::Args;
 use http::{Request, Response};
-use http_body_util::Full;
 use hyper::body::Incoming;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpListener;
 
-use super::common::socket_address;
-use super::run::DEFAULT_LISTEN;
-use super::{Error, LogFlags, block_on};
+use super::common::{DEFAULT_LISTEN, Error, LogFlags, block_on, socket_address};
 use crate::config::{Admin, Flags, Source};
 use crate::rules::describe;
 use crate::runtime::Server;
 
+// The arguments of `tidegate demo`.
 #[derive(Args)]
 pub struct Demo {
     /// Where the proxy listens [default: 127.0.0.1:8080, or a free port if that is taken]
@@ -31,7 +29,7 @@ pub struct Demo {
     /// Where the admin listener listens [default: 127.0.0.1:8889, or a free port]
     #[arg(long, value_name = "ADDR:PORT", value_parser = socket_address)]
     admin: Option<SocketAddr>,
-    /// Send some polite and some abusive traffic, so that the status page has something to show
+    /// Send traffic within and over the limits, so that the status page has something to show
     #[arg(long)]
     traffic: bool,
     #[command(flatten)]
@@ -39,6 +37,7 @@ pub struct Demo {
 }
 
 impl Demo {
+    /// Prints what to try, and serves until a signal stops the process.
     pub fn execute(self) -> Result<(), Error> {
         let _logging = self.log.start()?;
         block_on(async {
@@ -65,10 +64,11 @@ impl Demo {
             }
             server.run().await;
             Ok(())
-        })
+        })?
     }
 }
 
+/// `address`, or port 0 (any free port) on the same IP if it is taken.
 fn if_free(address: SocketAddr) -> SocketAddr {
     std::net::TcpListener::bind(address).map_or(SocketAddr::new(address.ip(), 0), |_| address)
 }
@@ -103,12 +103,10 @@ Ctrl-C stops it.
 }
 
 async fn serve_upstream(listener: TcpListener) {
-    async fn greet(request: Request<Incoming>) -> Result<Response<Full<Bytes>>, Infallible> {
-        let text =
-            format!("Hello from the upstream: {} {}\n", request.method(), request.uri().path());
-        let mut response = Response::new(Full::from(text));
-        response.headers_mut().insert("content-type", http::HeaderValue::from_static("text/plain"));
-        Ok(response)
+    async fn greet(request: Request<Incoming>) -> http::Result<Response<String>> {
+        let (method, path) = (request.method(), request.uri().path());
+        let text = format!("Hello from the upstream: {method} {path}\n");
+        Response::builder().header("content-type", "text/plain").body(text)
     }
     loop {
         let Ok((stream, _)) = listener.accept().await else {

@@ -1,4 +1,4 @@
-//! A cast of clients for the demo's own proxy, some polite and some not.
+//! Simulated clients for `tidegate demo --traffic`. Some stay within the limits, and some do not.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -7,68 +7,55 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, timeout};
 
-/// It stops by itself, in case the demo is forgotten.
-const LASTS: Duration = Duration::from_secs(3600);
+/// The traffic stops by itself, in case the demo is forgotten.
+const MAX_DURATION: Duration = Duration::from_secs(3600);
 
-struct Actor {
-    /// The demo trusts X-Forwarded-For from loopback, so this is only ever text.
-    address: &'static str,
+/// A client that sends requests during the first `busy` seconds of every `cycle` seconds.
+struct Client {
+    /// Sent as X-Forwarded-For, which the demo trusts from loopback. Nothing connects to it.
+    ip: &'static str,
     path: &'static str,
     api_key: &'static str,
-    each_second: u32,
-    /// Busy for the first number of seconds in every second number.
-    busy: (u64, u64),
+    /// Requests a second.
+    rate: u32,
+    busy: u64,
+    cycle: u64,
 }
 
-const CAST: [Actor; 7] = [
-    Actor { address: "192.0.2.10", path: "/", api_key: "", each_second: 9, busy: (1, 1) },
-    Actor { address: "192.0.2.11", path: "/products", api_key: "", each_second: 12, busy: (9, 13) },
-    Actor {
-        address: "192.0.2.12",
-        path: "/api/items",
-        api_key: "storefront",
-        each_second: 4,
-        busy: (1, 1),
-    },
-    Actor {
-        address: "192.0.2.13",
-        path: "/api/items",
-        api_key: "nightly-sync",
-        each_second: 18,
-        busy: (12, 19),
-    },
-    Actor {
-        address: "198.51.100.7",
-        path: "/products",
-        api_key: "",
-        each_second: 70,
-        busy: (8, 22),
-    },
-    Actor { address: "203.0.113.99", path: "/login", api_key: "", each_second: 3, busy: (1, 1) },
-    Actor { address: "203.0.113.5", path: "/login", api_key: "", each_second: 1, busy: (5, 9) },
+/// A client with no API key that never pauses. The others are variations of it.
+const STEADY: Client =
+    Client { ip: "192.0.2.10", path: "/", api_key: "", rate: 9, busy: 1, cycle: 1 };
+const API: Client = Client { path: "/api/items", ..STEADY };
+
+const CLIENTS: [Client; 7] = [
+    STEADY,
+    Client { ip: "192.0.2.11", path: "/products", rate: 12, busy: 9, cycle: 13, ..STEADY },
+    Client { ip: "192.0.2.12", api_key: "storefront", rate: 4, ..API },
+    Client { ip: "192.0.2.13", api_key: "nightly-sync", rate: 18, busy: 12, cycle: 19, ..API },
+    Client { ip: "198.51.100.7", path: "/products", rate: 70, busy: 8, cycle: 22, ..STEADY },
+    Client { ip: "203.0.113.99", path: "/login", rate: 3, ..STEADY },
+    Client { ip: "203.0.113.5", path: "/login", rate: 1, busy: 5, cycle: 9, ..STEADY },
 ];
 
+/// Starts every client in the background.
 pub fn start(proxy: SocketAddr) {
-    for actor in &CAST {
-        tokio::spawn(timeout(LASTS, act(actor, proxy)));
+    for client in CLIENTS {
+        tokio::spawn(timeout(MAX_DURATION, send_requests(client, proxy)));
     }
 }
 
-async fn act(
-    Actor { address, path, api_key, each_second, busy: (busy, cycle) }: &Actor,
-    proxy: SocketAddr,
-) {
+async fn send_requests(Client { ip, path, api_key, rate, busy, cycle }: Client, proxy: SocketAddr) {
     let request = format!(
-        "GET {path} HTTP/1.1\r\nHost: demo\r\nX-Forwarded-For: {address}\r\nX-Api-Key: {api_key}\r\nConnection: close\r\n\r\n"
+        "GET {path} HTTP/1.1\r\nHost: demo\r\nX-Forwarded-For: {ip}\r\nX-Api-Key: {api_key}\r\nConnection: close\r\n\r\n"
     );
     let started = Instant::now();
     loop {
-        if started.elapsed().as_secs() % cycle < *busy
+        if started.elapsed().as_secs() % cycle < busy
             && let Ok(mut stream) = TcpStream::connect(proxy).await
             && stream.write_all(request.as_bytes()).await.is_ok()
         {
             let _ = stream.read_to_end(&mut Vec::new()).await;
         }
-        sleep(Duration::from_secs(1) / *each_second).await;
+        sleep(Duration::from_secs(1) / rate).await;
     }
 }

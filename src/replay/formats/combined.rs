@@ -3,20 +3,20 @@
 use std::borrow::Cow;
 use std::net::IpAddr;
 
-use http::HeaderValue;
 use http::header::{REFERER, USER_AGENT};
+use http::{HeaderValue, Method, Uri};
 use jiff::civil::DateTime;
 use jiff::tz::Offset;
 
-use crate::replay::coverage::Detail;
-use crate::replay::record::Reason;
+use crate::replay::record::{Detail, Reason};
 use crate::replay::{Record, record};
 use crate::time::WallTime;
 
 const MONTHS: [&[u8]; 12] = [
     b"Jan", b"Feb", b"Mar", b"Apr", b"May", b"Jun", b"Jul", b"Aug", b"Sep", b"Oct", b"Nov", b"Dec",
 ];
-/// Looking no further back for its `[` keeps a line full of quotes linear.
+/// How far back from a `]` to look for the time's `[`. Without a bound, a line full of quotes would
+/// take quadratic time.
 const MAX_TIME_BYTES: usize = 64;
 
 /// `[VHOST] CLIENT IDENT USER [TIME] "REQUEST" STATUS BYTES ["REFERER" "AGENT"] ...`
@@ -51,7 +51,8 @@ pub fn parse(line: &[u8], wants_headers: bool) -> Result<Record, Reason> {
     Ok(record)
 }
 
-/// A client chooses its user name, brackets and all, but cannot put a bare quote in it.
+/// Splits a line into what precedes its time, the time, and what follows. The time is found by the
+/// quote after it, since a user name can hold brackets but no bare quote.
 fn around_time(line: &[u8]) -> Option<(&[u8], WallTime, &[u8])> {
     memchr::memchr_iter(b'"', line).find_map(|quote| {
         let before = line[..quote].trim_ascii_end().strip_suffix(b"]")?;
@@ -107,14 +108,15 @@ fn offset(zone: &[u8]) -> Option<Offset> {
     Offset::from_seconds(if sign == b'-' { -seconds } else { seconds }).ok()
 }
 
-fn request_line(text: &[u8]) -> Option<(http::Method, http::Uri)> {
+fn request_line(text: &[u8]) -> Option<(Method, Uri)> {
     let (method, rest) = word(text);
     let (target, rest) = word(rest);
     let protocol = rest.trim_ascii();
-    (protocol.is_empty() || protocol.starts_with(b"HTTP/"))
-        .then(|| record::request(method, target))?
+    let is_http = protocol.is_empty() || protocol.starts_with(b"HTTP/");
+    Method::from_bytes(method).ok().filter(|_| is_http).zip(record::target(target))
 }
 
+/// The first word, and what follows it.
 fn word(text: &[u8]) -> (&[u8], &[u8]) {
     let text = text.trim_ascii_start();
     text.split_at(text.iter().position(u8::is_ascii_whitespace).unwrap_or(text.len()))
@@ -173,7 +175,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::replay::Wanted;
+    use crate::replay::{Wanted, parse_line};
     use crate::testing::seeded;
 
     const SAMPLES: [&str; 3] = [
@@ -199,12 +201,12 @@ mod tests {
         ) {
             let wanted = Wanted { headers: true, rules: Default::default(), plans: Default::default() };
             let mut line = SAMPLES[sample].as_bytes().to_vec();
-            prop_assert!(Record::parse(&line, &wanted).is_ok());
+            prop_assert!(parse_line(&line, &wanted).is_ok());
             for (at, removed, byte) in edits {
                 let at = at % line.len();
                 line.splice(at..(at + removed).min(line.len()), [byte]);
             }
-            let _ = Record::parse(&line, &wanted);
+            let _ = parse_line(&line, &wanted);
         }
 
         #[test]

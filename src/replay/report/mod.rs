@@ -1,4 +1,4 @@
-//! What the replay found, for programs and for people.
+//! The report of a replay. These structs are its JSON, and `text` writes them for a terminal.
 
 mod text;
 
@@ -8,10 +8,10 @@ use std::io::{self, Write};
 use serde::Serialize;
 
 use super::Coverage;
-use super::coverage::Detail;
 use super::order::{InputErrors, Unreadable};
+use super::record::Detail;
 use super::suggest::{Suggestion, suggestions};
-use super::tally::{Tally, Totals};
+use super::tally::Totals;
 use crate::config::Config;
 use crate::rules::{Cost, Rule, describe};
 use crate::time::WallTime;
@@ -19,6 +19,7 @@ pub use text::printable;
 
 const MOST_REFUSED: usize = 10;
 
+/// What a replay found, in all and for each rule.
 #[derive(Serialize)]
 pub struct Report {
     requests: u64,
@@ -49,8 +50,9 @@ struct RuleReport {
     keys: usize,
     keys_refused: usize,
     unfollowed: u64,
-    /// Why the log cannot feed it in full.
-    unfed: Vec<String>,
+    /// Why the rule cannot be replayed in full from this log.
+    #[serde(rename = "unfed")]
+    gaps: Vec<String>,
     most_refused: Vec<RefusedKey>,
     timeline: Series,
     suggestions: Vec<Suggestion>,
@@ -71,19 +73,20 @@ struct Series {
 }
 
 impl Report {
+    /// Builds the report once every line has been replayed.
     pub fn new(
         config: &Config,
         coverage: &Coverage,
         mut totals: Totals,
         errors: InputErrors,
     ) -> Self {
-        let (rules, tallies) = (&config.tree.rules, std::mem::take(&mut totals.rules));
+        // Extend each timeline to the log's end, so that all span the same time.
+        let elapsed = totals.last.since(totals.first.unwrap_or_default());
+        totals.rules.iter_mut().for_each(|tally| _ = tally.timeline.reach(elapsed));
+        // Rules with one name are counted together, under the first.
         let firsts =
-            tallies.into_iter().enumerate().filter(|(at, _)| rules[*at].first_of_name == *at);
-        let reports = firsts.map(|(index, tally)| {
-            let unfed = unfed(index, rules, coverage, &tally, &totals);
-            RuleReport::new(&rules[index], tally, unfed, &totals)
-        });
+            config.tree.rules.iter().enumerate().filter(|(at, rule)| rule.first_of_name == *at);
+        let reports = firsts.map(|(index, rule)| RuleReport::new(index, rule, coverage, &totals));
         Self {
             requests: totals.requests,
             refused: totals.refused,
@@ -101,11 +104,12 @@ impl Report {
         }
     }
 
-    /// An empty log is no failure.
+    /// Whether there was input and none of it could be read. An empty log is not a failure.
     pub fn read_nothing(&self) -> bool {
         self.requests == 0 && (self.unreadable > 0 || !self.warnings.is_empty())
     }
 
+    /// Writes the report as one JSON object.
     pub fn write_json(&self, out: &mut impl Write) -> io::Result<()> {
         serde_json::to_writer_pretty(&mut *out, self)?;
         writeln!(out)
@@ -113,9 +117,8 @@ impl Report {
 }
 
 impl RuleReport {
-    fn new(rule: &Rule, mut tally: Tally, unfed: Vec<String>, totals: &Totals) -> Self {
-        // Every rule's line then spans the same time.
-        tally.timeline.reach(totals.last.since(totals.first.unwrap_or_default()));
+    fn new(index: usize, rule: &Rule, coverage: &Coverage, totals: &Totals) -> Self {
+        let tally = &totals.rules[index];
         let series = |at: usize| tally.timeline.bins.iter().map(|bin| bin[at]).collect();
         let mut refused: Vec<_> = tally.keys.iter().filter(|key| key.refused > 0).collect();
         refused.sort_unstable_by_key(|key| (Reverse(key.refused), &key.name));
@@ -124,7 +127,8 @@ impl RuleReport {
             requests: key.requests,
             refused: key.refused,
         });
-        let is_blind = rule.policy.holds_slots() && totals.without_duration == totals.requests;
+        let lacks_durations =
+            rule.policy.holds_slots() && totals.without_duration == totals.requests;
         Self {
             name: rule.name.clone(),
             place: rule.place.clone(),
@@ -137,30 +141,28 @@ impl RuleReport {
             keys: tally.keys.len(),
             keys_refused: refused.len(),
             unfollowed: tally.unfollowed,
-            unfed,
+            gaps: gaps(index, rule, coverage, totals),
             most_refused: most_refused.collect(),
             timeline: Series {
                 step_seconds: tally.timeline.width().whole_seconds(),
                 requests: series(0),
                 refused: series(1),
             },
-            suggestions: if is_blind { Vec::new() } else { suggestions(&rule.policy, &tally) },
+            suggestions: if lacks_durations {
+                Vec::new()
+            } else {
+                suggestions(&rule.policy, tally)
+            },
         }
     }
 }
 
-fn unfed(
-    index: usize,
-    rules: &[Rule],
-    coverage: &Coverage,
-    tally: &Tally,
-    totals: &Totals,
-) -> Vec<String> {
+/// What the log lacks that the rule at `index` needs.
+fn gaps(index: usize, rule: &Rule, coverage: &Coverage, totals: &Totals) -> Vec<String> {
+    let (policy, tally) = (&rule.policy, &totals.rules[index]);
     let mut reasons = Vec::new();
     for detail in Detail::ALL.into_iter().filter(|detail| totals.details[*detail as usize] > 0) {
-        let Some(lacked) = coverage.lacks(index, detail) else {
-            continue;
-        };
+        let Some(lacked) = coverage.lacks(index, detail) else { continue };
         let reason = match (detail, tally.requests) {
             (Detail::Hashes, 0) => format!("the log has no {lacked}, and no hash under this name"),
             (Detail::Hashes, _) => continue,
@@ -171,12 +173,11 @@ fn unfed(
             reasons.push(reason);
         }
     }
-    let policy = &rules[index].policy;
     if policy.holds_slots() && totals.without_duration > 0 {
         reasons.push("the log has no durations, so no two requests overlap".into());
     }
     if matches!(policy.cost, Cost::Response { .. }) && tally.requests > 0 && !tally.has_figures {
-        reasons.push("the log has no costs of answers, so each request costs its reserve".into());
+        reasons.push("the log has no costs of responses, so each request costs its reserve".into());
     }
     reasons
 }

@@ -9,6 +9,7 @@ use crate::time::SECOND;
 const BARS: [char; 9] = [' ', '▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
 
 impl Report {
+    /// Writes the totals, then a section for each rule.
     pub fn write_text(&self, out: &mut impl Write) -> io::Result<()> {
         write!(out, "{}", counted(self.requests, "request"))?;
         if let (Some(from), Some(to)) = (&self.from, &self.to) {
@@ -17,7 +18,7 @@ impl Report {
         writeln!(out, ", {} refused{}", grouped(self.refused), share(self.refused, self.requests))?;
         let remarks = [
             (self.delayed, "delayed"),
-            (self.unchecked, "malformed, or answered before any rule"),
+            (self.unchecked, "malformed, or handled before any rule"),
             (self.unmatched, "for a host that the config does not have"),
             (self.late, "too far out of order, and replayed late; raise --reorder"),
         ];
@@ -40,9 +41,9 @@ impl Report {
 impl RuleReport {
     fn write_text(&self, out: &mut impl Write) -> io::Result<()> {
         writeln!(out, "\n{}: {} ({})", self.name, self.description, self.place)?;
-        for reason in &self.unfed {
-            let lead = if self.requests == 0 { "cannot be fed" } else { "cannot be fed in full" };
-            writeln!(out, "  {lead}: {reason}")?;
+        for reason in &self.gaps {
+            let extent = if self.requests == 0 { "" } else { " in full" };
+            writeln!(out, "  cannot be replayed{extent}: {reason}")?;
         }
         if self.requests == 0 {
             return writeln!(out, "  no requests");
@@ -108,16 +109,12 @@ impl RuleReport {
     }
 }
 
-/// Clients wrote this text, and it must not drive a terminal.
+/// Escapes what a terminal would not show as text. Clients wrote it, and must not control one.
 pub fn printable(text: &str) -> String {
-    let mut shown = String::with_capacity(text.len());
-    for character in text.chars() {
-        match character {
-            '"' | '\'' | '\\' => shown.push(character),
-            _ => shown.extend(character.escape_debug()),
-        }
-    }
-    shown
+    let escape = |c: char| {
+        if matches!(c, '"' | '\'' | '\\') { c.into() } else { c.escape_debug().to_string() }
+    };
+    text.chars().map(escape).collect()
 }
 
 fn counted(count: u64, noun: &str) -> String {
