@@ -1,4 +1,5 @@
-//! `GET /health`. A degraded process still serves, so it gets 200, and only a draining one gets 503.
+//! `GET /health`. A degraded process still serves, so it gets 200, and only a draining one gets
+//! 503.
 
 use std::sync::atomic::Ordering::Relaxed;
 

@@ -1,4 +1,5 @@
-//! Builds the admin listener's responses, so that all have the same security headers and error format.
+//! Builds the admin listener's responses, so that all have the same security headers and error
+//! format.
 
 use http::{HeaderValue, Response, StatusCode, header};
 use serde_json::{Value, json};

@@ -1,6 +1,7 @@
 //! `tidegate lookup`, `reset`, `ban` and `unban`.
 //!
-//! They share a file because each is the same call to the admin API, with its own name as the action.
+//! They share a file because each is the same call to the admin API, with its own name as the
+//! action.
 
 use clap::Args;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};

@@ -1,4 +1,5 @@
-//! `tidegate reload`: makes a running proxy read its config again. Unlike SIGHUP, it reports errors.
+//! `tidegate reload`: makes a running proxy read its config again. Unlike SIGHUP, it reports
+//! errors.
 
 use serde_json::{Value, json};
 

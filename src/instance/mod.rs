@@ -1,6 +1,7 @@
 //! The state of the running process that the supervisor, the workers and the admin listener share.
 //!
-//! It is a module of its own so that `admin` and `server` need not import `runtime`, which starts them.
+//! It is a module of its own so that `admin` and `server` need not import `runtime`, which starts
+//! them.
 
 mod generation;
 

@@ -1,7 +1,8 @@
 //! Which rules can be replayed from a log, given what its lines leave out.
 //!
 //! A rule keyed on a cookie cannot be replayed from a combined log, which has no cookies.
-//! Tidegate's own JSON log has each rule's key as a hash, which is used in place of what is missing.
+//! Tidegate's own JSON log has each rule's key as a hash, which is used in place of what is
+//! missing.
 
 use std::io;
 use std::sync::Arc;

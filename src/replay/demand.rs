@@ -105,7 +105,8 @@ impl Pace {
         }
         self.total = self.total.saturating_add(cost);
         loop {
-            // The count only grows, so once it covers the span from `a` to `b`, `a` is never the worst start.
+            // The count only grows, so once it covers the span from `a` to `b`, `a` is never the
+            // worst start.
             while let [a, b, ..] = self.starts[..]
                 && wide(b.1 - a.1) * wide(period) <= wide(self.count) * wide(b.0 - a.0)
             {

@@ -1,7 +1,7 @@
 //! Turns many log files into one stream of records in order of time.
 //!
-//! Files are merged by their next lines. Servers log a request when it ends, so the merged stream is
-//! still not in order of arrival, and goes through a bounded buffer that sorts it.
+//! Files are merged by their next lines. Servers log a request when it ends, so the merged stream
+//! is still not in order of arrival, and goes through a bounded buffer that sorts it.
 
 use std::cmp::Ordering;
 use std::collections::{BinaryHeap, VecDeque};

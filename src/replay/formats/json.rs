@@ -55,8 +55,8 @@ pub struct RuleEntry<'l> {
     pub cost: Option<u64>,
     pub settled: Option<u64>,
     pub settled_after: Option<f64>,
-    #[serde(default)]
-    pub unanswered: bool,
+    #[serde(default, rename = "unanswered")]
+    pub no_response: bool,
 }
 
 /// Caddy's `request` object.

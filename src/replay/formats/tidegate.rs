@@ -45,7 +45,7 @@ pub fn parse(line: &Line, wanted: &Wanted) -> Result<Record, Reason> {
             cost: entry.cost.map(bounded),
             settled: entry.settled.map(bounded),
             settled_after: entry.settled_after.map(micros),
-            unanswered: entry.unanswered,
+            unanswered: entry.no_response,
         });
     }
     Ok(record)
