@@ -23,6 +23,7 @@ PACKAGES = {
     "redis-server": "redis-server",
     "openssl": "openssl",
     "faketime": "faketime",
+    "valgrind": "valgrind",
 }
 os.environ["PATH"] += ":/usr/sbin"
 
@@ -123,6 +124,10 @@ def reporting_steal() -> Iterator[None]:
     yield
     spent = [after - start for after, start in zip(ticks(), before)]
     print(f"The host took {spent[7] / sum(spent):.0%} of the time.\n", flush=True)
+
+
+def output(command: Sequence[str]) -> str:
+    return subprocess.run(command, capture_output=True, text=True, check=True).stdout
 
 
 def write(path: Path, text: str) -> str:

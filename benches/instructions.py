@@ -1,0 +1,45 @@
+#!/usr/bin/env python3
+"""Instructions for each request, by callgrind. Unlike CPU time, it repeats on a busy machine.
+
+Give the binaries to compare, or none for the release build.
+"""
+
+import sys
+from pathlib import Path
+
+import harness
+import peers
+from harness import field, free_port, require, table
+from peers import Job
+
+REQUESTS = 20_000
+
+
+def count(binary: str, job: Job, requests: int) -> int:
+    """For a whole run of the proxy."""
+    report = job.directory / "callgrind.out"
+    callgrind = ["valgrind", "--tool=callgrind", f"--callgrind-out-file={report}"]
+    with harness.serve([*callgrind, *peers.tidegate(binary, job)], job.port):
+        load = ["h2load", "--h1", "-c16", f"-n{requests}", f"http://127.0.0.1:{job.port}/"]
+        require(f"{requests} done" in harness.output(load), "every request gets a response")
+    return int(field(r"^(?:summary|totals): (\d+)", report.read_text()))
+
+
+def main() -> None:
+    harness.install("nginx", "h2load", "valgrind")
+    rows = []
+    with harness.scratch() as directory, harness.upstream(directory) as upstream:
+        for binary in sys.argv[1:] or [harness.tidegate_binary()]:
+            rows.append([Path(binary).name])
+            for limit in ("ample", "tight"):
+                # The difference between two runs leaves out the start and the stop.
+                few, many = (
+                    count(binary, Job(free_port(), upstream.port, directory, limit=limit), requests)
+                    for requests in (1000, 1000 + REQUESTS)
+                )
+                rows[-1].append(f"{(many - few) / REQUESTS:,.0f}")
+    table(["instructions", "forwarded", "refused"], rows)
+
+
+if __name__ == "__main__":
+    main()
