@@ -38,6 +38,7 @@ mod registries;
 mod reloads;
 mod response;
 mod rules;
+mod steps;
 mod telemetry;
 mod token_bucket;
 
