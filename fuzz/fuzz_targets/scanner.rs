@@ -13,7 +13,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         let path: Vec<String> = path.split('.').map(Into::into).collect();
         let scan = |bytes: &[u8], piece: usize| {
             let mut scanner = Scanner::default();
-            bytes.chunks(piece).for_each(|bytes| scanner.feed(&path, bytes));
+            bytes.chunks(piece).for_each(|bytes| scanner.scan(&path, bytes));
             scanner.found()
         };
         let whole = scan(bytes, usize::MAX);

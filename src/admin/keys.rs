@@ -58,8 +58,10 @@ pub async fn handle(
     };
     let fields = fields?;
     let subject = (&named_key(&fields)?, text(&fields, "tier")?);
-    let report =
-        generation.limiter.intervene(state, &generation.config.callers, subject, key_action).await;
+    let report = generation
+        .limiter
+        .apply_key_action(state, &generation.config.callers, subject, key_action)
+        .await;
     let report = report.map_err(|error| match error {
         KeyActionError::BadKey(reason) => bad(reason),
         KeyActionError::Unlimited => ApiError::new(StatusCode::CONFLICT, error),

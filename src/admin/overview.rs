@@ -61,7 +61,7 @@ fn rule(state: &RuleState, now: Moment) -> Value {
         "max_buckets": buckets.registry.max_buckets(),
         "evictions": stats.evictions.get(),
         "banned_keys": buckets.banned_keys(now),
-        "concurrency_active": stats.slots_held.load(Relaxed),
+        "concurrency_active": stats.slots_in_use.load(Relaxed),
         "most_refused": most_refused.collect::<Value>(),
     })
 }

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use super::host::Compiler;
 use super::reader::{Context, Directive};
-use super::settings::{self, callers};
+use super::settings::callers;
 use super::syntax::{Node, Span, Word};
 use super::variables::VariableScope;
-use super::{Config, Flags, host};
+use super::{Config, Flags, host, settings};
 
 const MAX_RULES: usize = 100_000;
 

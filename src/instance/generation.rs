@@ -35,7 +35,7 @@ impl Generation {
         let stores = start_stores(&config, &Stores::new()).await?;
         let limiter = Limiter::new(config.tree.clone(), hash_key, &stores);
         if let Some(file) = &state_file {
-            file.keep(limiter.lasting_registries())?;
+            file.track(limiter.saved_registries())?;
         }
         if let Some(jwt) = &config.callers.jwt {
             jwt.start(None).await;
@@ -58,8 +58,9 @@ impl Generation {
         let upstreams = Upstreams::start(&config.balancers, &self.upstreams).await;
         let limiter = self.limiter.reloaded(config.tree.clone(), &stores);
         if let Some(file) = self.state_file.clone() {
-            let registries = limiter.lasting_registries();
-            if let Ok(Err(error)) = tokio::task::spawn_blocking(move || file.keep(registries)).await
+            let registries = limiter.saved_registries();
+            if let Ok(Err(error)) =
+                tokio::task::spawn_blocking(move || file.track(registries)).await
             {
                 tracing::error!("{error}");
             }

@@ -66,7 +66,7 @@ struct ResolvedKey<'c> {
 
 impl Limiter {
     /// Applies an action to a key. `tier` picks the limit where the key alone does not.
-    pub async fn intervene(
+    pub async fn apply_key_action(
         &self,
         state: &RuleState,
         callers: &Callers,
@@ -95,7 +95,7 @@ impl Limiter {
         }
 
         let reply = match &state.store {
-            Some(store) => state.intervene_in_redis(store, key, limit, key_action).await,
+            Some(store) => state.key_action_in_redis(store, key, limit, key_action).await,
             None => None,
         };
         let changes = !matches!(key_action, KeyAction::Lookup);
@@ -106,11 +106,11 @@ impl Limiter {
             if !changes || store.spec.on_failure != OnFailure::Local {
                 return Err(KeyActionError::StoreDown);
             }
-            state.intervene_in_memory(key, limit, key_action);
+            state.key_action_in_memory(key, limit, key_action);
             return Err(KeyActionError::DoneHereOnly);
         }
         // Memory is changed under Redis too, since it takes over if Redis fails.
-        let in_memory = state.intervene_in_memory(key, limit, key_action);
+        let in_memory = state.key_action_in_memory(key, limit, key_action);
         let (result, banned_for) = reply.map_or(in_memory, |it| (it.result, it.banned_for));
         Ok(KeyReport { key, plan, result, banned_for })
     }
@@ -163,7 +163,7 @@ impl Limiter {
                 _ => tier,
             };
             let part = Part { index, choice, value: key.folded(value) };
-            key.feed(&mut hasher, &part);
+            key.hash_part(&mut hasher, &part);
             overridden = overridden.or_else(|| plans.override_for(&part));
         }
         Ok(ResolvedKey { key: hasher.finish(), plan: overridden, tier })
@@ -181,7 +181,7 @@ fn one_address(text: &str, key: &Key) -> Option<IpAddr> {
 }
 
 impl RuleState {
-    fn intervene_in_memory(
+    fn key_action_in_memory(
         &self,
         key: KeyHash,
         limit: &Limit,
@@ -193,7 +193,7 @@ impl RuleState {
             KeyAction::Ban(length) => buckets.copy_ban(key, length, now),
             KeyAction::Unban | KeyAction::Reset => buckets.copy_ban(key, Micros::ZERO, now),
         }
-        if matches!(key_action, KeyAction::Reset) && !self.rule().policy.holds_slots() {
+        if matches!(key_action, KeyAction::Reset) && !self.rule().policy.is_concurrency() {
             buckets.registry.restore(key, Bucket::Unused, Micros::ZERO, now);
         }
         let (verdict, usage) = buckets.registry.read(key, now, |bucket, _| {
@@ -206,7 +206,7 @@ impl RuleState {
     }
 
     /// `None` if Redis failed. The store logs the cause.
-    async fn intervene_in_redis(
+    async fn key_action_in_redis(
         &self,
         store: &std::sync::Arc<Redis>,
         key: KeyHash,

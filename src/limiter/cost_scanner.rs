@@ -60,7 +60,7 @@ enum State {
 
 impl Scanner {
     /// Scans the next piece of the body. `path` must be the same in every call.
-    pub fn feed(&mut self, path: &[String], bytes: &[u8]) {
+    pub fn scan(&mut self, path: &[String], bytes: &[u8]) {
         for byte in bytes.iter().copied() {
             self.framing = self.next(path, self.framing, byte);
         }
@@ -75,7 +75,7 @@ impl Scanner {
         const DATA: &[u8] = b"data:";
         match (framing, byte) {
             (Framing::Unknown, b'{' | b'[') | (Framing::Json, _) => {
-                self.json.feed(path, byte);
+                self.json.scan(path, byte);
                 Framing::Json
             }
             // White space, or a byte-order mark.
@@ -86,7 +86,7 @@ impl Scanner {
             }
             (_, b'\r' | b'\n') => {
                 match framing {
-                    Framing::Data => self.json.feed(path, b'\n'),
+                    Framing::Data => self.json.scan(path, b'\n'),
                     Framing::LineStart(0) => self.json.start_over(),
                     _ => {}
                 }
@@ -96,7 +96,7 @@ impl Scanner {
                 if seen + 1 == DATA.len() { Framing::Data } else { Framing::LineStart(seen + 1) }
             }
             (Framing::Data, _) => {
-                self.json.feed(path, byte);
+                self.json.scan(path, byte);
                 Framing::Data
             }
             (Framing::LineStart(_) | Framing::OtherField, _) => Framing::OtherField,
@@ -111,7 +111,7 @@ impl Json {
         (self.off_path, self.state) = (0, State::Between);
     }
 
-    fn feed(&mut self, path: &[String], byte: u8) {
+    fn scan(&mut self, path: &[String], byte: u8) {
         let is_punctuation =
             matches!(byte, b'{' | b'}' | b'[' | b']' | b',' | b':' | b'"' | ..=b' ');
         match self.state {
@@ -208,7 +208,7 @@ mod tests {
     fn scan(path: &str, text: &str, piece: usize) -> Option<u64> {
         let path: Vec<String> = path.split('.').map(Into::into).collect();
         let mut scanner = Scanner::default();
-        text.as_bytes().chunks(piece).for_each(|bytes| scanner.feed(&path, bytes));
+        text.as_bytes().chunks(piece).for_each(|bytes| scanner.scan(&path, bytes));
         assert!(scanner.json.levels.len() <= path.len() + 1);
         scanner.found()
     }

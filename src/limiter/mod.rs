@@ -40,7 +40,8 @@ pub use decision_log::DecisionLog;
 pub use permit::Permit;
 pub use redis::PendingDecision;
 pub use response::RateLimitHeaders;
-pub use rule_state::{RuleState, Stores};
+pub use rule_state::RuleState;
+use rule_state::Stores;
 
 /// The rules of one configuration, each bound to its live state.
 pub struct Limiter {
@@ -162,7 +163,7 @@ impl Limiter {
     }
 
     /// The registries that a state file saves: quotas and bans that are not in Redis.
-    pub fn lasting_registries(&self) -> Vec<SavedRegistry> {
+    pub fn saved_registries(&self) -> Vec<SavedRegistry> {
         let mut saved = Vec::new();
         for (rule, state) in self.rules().filter(|(_, state)| state.store.is_none()) {
             let mut save = |kind, registry| {

@@ -9,10 +9,9 @@ use std::sync::{Arc, OnceLock};
 
 use http::{HeaderMap, StatusCode};
 
-use super::cost_scanner::Scanner;
 use super::delay_queue::Waiter;
-use super::rule_state::RuleState;
 use super::settlement_log::{Settlement, SettlementLog};
+use super::{RuleState, Scanner};
 use crate::limit::Limit;
 use crate::rules::{Cost, CostSource, Policy, amount};
 use crate::store::redis::Receipt;
@@ -47,7 +46,7 @@ struct OpenCharge {
 impl Policy {
     /// Whether a charge under this rule stays open until the response.
     pub fn outlasts_admission(&self) -> bool {
-        self.options.reserves || self.holds_slots()
+        self.options.reserves || self.is_concurrency()
     }
 }
 
@@ -60,8 +59,8 @@ impl Permit {
         receipt: Option<Receipt>,
         now: Moment,
     ) {
-        if state.rule().policy.holds_slots() {
-            state.stats.slots_held.fetch_add(charge.cost, Relaxed);
+        if state.rule().policy.is_concurrency() {
+            state.stats.slots_in_use.fetch_add(charge.cost, Relaxed);
         }
         let proceeds_at = || now.steady + charge.result.verdict.wait();
         self.charges.push(OpenCharge {
@@ -90,7 +89,7 @@ impl Permit {
     }
 
     /// Ends after the delay, or sooner if requests ahead of this one leave.
-    pub async fn wait_turn(&self) {
+    pub async fn wait_for_delay(&self) {
         for waiter in self.charges.iter().filter_map(|charge| charge.waiter.as_ref()) {
             waiter.wait().await;
         }
@@ -134,7 +133,7 @@ impl Permit {
     pub fn see_data(&mut self, bytes: &[u8]) {
         for OpenCharge { state, scanner, .. } in &mut self.charges {
             if let Some(path) = json_path(&state.rule().policy) {
-                scanner.feed(path, bytes);
+                scanner.scan(path, bytes);
             }
         }
     }
@@ -142,7 +141,7 @@ impl Permit {
     /// Settles all that is left.
     pub fn end(&mut self, now: Moment) {
         let never_sent = !self.has_proceeded;
-        self.settle_where(now, |charge| match never_sent || charge.policy().holds_slots() {
+        self.settle_where(now, |charge| match never_sent || charge.policy().is_concurrency() {
             true => Some(0),
             false => Some(charge.scanner.found().unwrap_or(charge.debit.cost)),
         });
@@ -196,8 +195,8 @@ impl OpenCharge {
         let reported = match cost {
             _ if !options.reserves => return None,
             _ if is_free => return Some(0),
-            Cost::Response { figure: CostSource::Json(_), .. } => return None,
-            Cost::Response { figure: CostSource::Header(name), .. } => headers.get(name),
+            Cost::Response { source: CostSource::Json(_), .. } => return None,
+            Cost::Response { source: CostSource::Header(name), .. } => headers.get(name),
             Cost::Fixed(_) | Cost::Request { .. } => None,
         };
         Some(reported.and_then(|value| amount(value.as_bytes())).unwrap_or(self.debit.cost))
@@ -215,8 +214,8 @@ impl OpenCharge {
 
     fn settle(&mut self, owed: u64, now: Moment) {
         self.leave_queue(self.debit.cost.saturating_sub(owed));
-        if self.policy().holds_slots() {
-            self.state.stats.slots_held.fetch_sub(self.debit.cost, Relaxed);
+        if self.policy().is_concurrency() {
+            self.state.stats.slots_in_use.fetch_sub(self.debit.cost, Relaxed);
         }
         if let Some(receipt) = self.receipt.take() {
             return receipt.settle(owed);
@@ -230,7 +229,7 @@ impl OpenCharge {
 
 fn json_path(policy: &Policy) -> Option<&[String]> {
     match &policy.cost {
-        Cost::Response { figure: CostSource::Json(path), .. } => Some(path),
+        Cost::Response { source: CostSource::Json(path), .. } => Some(path),
         _ => None,
     }
 }

@@ -47,7 +47,7 @@ impl RuleState {
             None => Buckets::new(retention, stats.clone()),
             Some(previous) => {
                 let old = &previous.rule().policy;
-                let always_lasts = policy.is_quota() || policy.holds_slots();
+                let always_lasts = policy.is_quota() || policy.is_concurrency();
                 let keep = old.algorithm() == policy.algorithm()
                     && (always_lasts || policy.keep_on_reload)
                     && old.key.parts == policy.key.parts;
@@ -128,9 +128,9 @@ impl RuleState {
         gauge("tidegate_ratelimit_buckets", help, buckets.registry.bucket_count() as u64);
         let help = "The most buckets that the rule keeps in memory.";
         gauge("tidegate_ratelimit_max_buckets", help, buckets.registry.max_buckets() as u64);
-        if policy.holds_slots() {
+        if policy.is_concurrency() {
             let help = "Concurrency slots in use by this process's requests.";
-            gauge("tidegate_ratelimit_concurrency_active", help, stats.slots_held.load(Relaxed));
+            gauge("tidegate_ratelimit_concurrency_active", help, stats.slots_in_use.load(Relaxed));
         }
         if policy.options.ban.is_some() || buckets.bans.bucket_count() > 0 {
             let help = "Keys that this process knows to be banned.";

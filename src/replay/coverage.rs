@@ -124,7 +124,7 @@ impl Coverage {
     }
 
     /// `claim` is what the rule made of the request as far as the line tells it.
-    pub fn recall(
+    pub fn amend_claim(
         &self,
         (index, rule): (usize, &Rule),
         claim: Result<Claim, Skip>,

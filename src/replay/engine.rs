@@ -147,7 +147,7 @@ impl Judge<'_> {
     fn decide(&mut self, route: &Route, info: &RequestInfo, record: &Record, now: Moment) {
         let (rules, totals) = (&self.config.tree.rules, &mut self.totals);
         let decided = self.limiter.decide_logged(route, info, now, |index, claim| {
-            self.coverage.recall((index, &rules[index]), claim, record, info)
+            self.coverage.amend_claim((index, &rules[index]), claim, record, info)
         });
         let Ok((mut decision, interpretations)) = decided else { return totals.unchecked += 1 };
         totals.refused += u64::from(!decision.admitted);
@@ -167,8 +167,8 @@ impl Judge<'_> {
             let demand = tally.count(charge, elapsed, now, name);
             tally.delayed += u64::from(decision.admitted && charge.waits());
             let may_refuse = |other: &Charge| other.rule != charge.rule && !other.options.dry_run;
-            tally.has_company |= decision.charges.iter().any(may_refuse);
-            tally.has_figures |= record.logged(rule).is_some_and(|it| it.settled.is_some());
+            tally.overlaps_other_rules |= decision.charges.iter().any(may_refuse);
+            tally.has_settled_costs |= record.logged(rule).is_some_and(|it| it.settled.is_some());
             if policy.outlasts_admission() {
                 let owed = final_cost(policy, rule, charge.cost, record);
                 self.settlements.settle_later(rule, owed, record, in_flight.as_ref(), demand, now);

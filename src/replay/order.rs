@@ -62,7 +62,7 @@ struct Reorder {
 pub struct Timed<T> {
     pub time: WallTime,
     /// Breaks ties.
-    pub turn: u64,
+    pub sequence: u64,
     pub item: T,
 }
 
@@ -107,8 +107,8 @@ impl<'c> Merge<'c> {
             };
             let reason = match parse_line(line, &self.wanted) {
                 Ok(record) => {
-                    let (time, turn) = (record.arrival, index as u64);
-                    return self.heads.push(Timed { time, turn, item: Box::new(record) });
+                    let (time, sequence) = (record.arrival, index as u64);
+                    return self.heads.push(Timed { time, sequence, item: Box::new(record) });
                 }
                 Err(reason) => reason,
             };
@@ -129,10 +129,10 @@ impl Reorder {
             && self.bytes <= max_lines.saturating_mul(BYTES_A_LINE)
             && let Some(mut line) = merge.heads.pop()
         {
-            merge.advance(line.turn as usize);
+            merge.advance(line.sequence as usize);
             self.bytes += line.item.size;
             self.lines_read += 1;
-            line.turn = self.lines_read;
+            line.sequence = self.lines_read;
             match self.in_order.back().is_none_or(|last| last.time <= line.time) {
                 true => self.in_order.push_back(line),
                 false => self.out_of_order.push(line),
@@ -149,7 +149,7 @@ impl Reorder {
 
 impl<T> Ord for Timed<T> {
     fn cmp(&self, other: &Self) -> Ordering {
-        (other.time, other.turn).cmp(&(self.time, self.turn))
+        (other.time, other.sequence).cmp(&(self.time, self.sequence))
     }
 }
 

@@ -53,7 +53,7 @@ pub fn final_cost(policy: &Policy, rule: usize, reserved: u64, record: &Record) 
     // If the client left, the status is not the upstream's, so only the logged cost is reliable.
     let uses_logged = matches!(policy.cost, Cost::Response { .. }) || record.status == CLIENT_LEFT;
     match logged.and_then(|logged| logged.settled) {
-        _ if policy.holds_slots() || is_free => 0,
+        _ if policy.is_concurrency() || is_free => 0,
         Some(settled) if uses_logged => settled,
         _ => reserved,
     }
@@ -120,6 +120,6 @@ impl Settlements {
 
     fn schedule(&mut self, time: WallTime, item: Event) {
         self.scheduled += 1;
-        self.events.push(Timed { time, turn: self.scheduled, item });
+        self.events.push(Timed { time, sequence: self.scheduled, item });
     }
 }

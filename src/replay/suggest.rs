@@ -31,8 +31,8 @@ pub struct Suggestion {
 
 /// The suggestions for each of a rule's plans that has a limit and some keys.
 pub fn suggestions(policy: &Policy, tally: &Tally) -> Vec<Suggestion> {
-    let is_exact = !tally.has_company
-        && !tally.has_movers
+    let is_exact = !tally.overlaps_other_rules
+        && !tally.has_plan_changes
         && tally.unfollowed + tally.registry_full == 0
         && policy.options.delay.is_none()
         && !policy.retention.ttl_is_strict

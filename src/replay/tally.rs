@@ -42,11 +42,11 @@ pub struct Tally {
     /// Requests of keys that came after `max_keys` others.
     pub unfollowed: u64,
     /// Another rule could have refused some of its requests.
-    pub has_company: bool,
+    pub overlaps_other_rules: bool,
     /// The log told what some responses cost.
-    pub has_figures: bool,
+    pub has_settled_costs: bool,
     /// Some key came under two plans. It is measured under its first.
-    pub has_movers: bool,
+    pub has_plan_changes: bool,
     pub timeline: Timeline,
     /// For each plan, unless it is unlimited.
     pub gauges: Vec<Option<Gauge>>,
@@ -111,7 +111,7 @@ impl Tally {
         if refused > 0 && key.name.is_none() {
             key.name = Some(name().into());
         }
-        self.has_movers |= key.plan != charge.plan;
+        self.has_plan_changes |= key.plan != charge.plan;
         let gauge = self.gauges[key.plan as usize].as_ref()?;
         let stamps = gauge.take(&mut key.demand, charge.cost, now);
         Some(DemandDebit { place, cost: charge.cost, stamps })

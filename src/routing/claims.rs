@@ -186,7 +186,7 @@ impl Policy {
             interpretation,
             #[inline(always)]
             |part| {
-                self.key.feed(&mut hasher, part);
+                self.key.hash_part(&mut hasher, part);
                 overridden = overridden.or_else(|| self.plans.override_for(part));
             },
         )?;

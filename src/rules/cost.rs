@@ -14,7 +14,7 @@ use crate::request::{BadRequest, RequestInfo, Variable};
 pub enum Cost {
     Fixed(u64),
     Request { variable: Variable, default: u64 },
-    Response { figure: CostSource, reserve: u64 },
+    Response { source: CostSource, reserve: u64 },
 }
 
 /// Where a response reports its cost.

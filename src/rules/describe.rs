@@ -165,8 +165,8 @@ fn cost(cost: &Cost) -> Option<String> {
         Cost::Request { variable: name, default } => {
             format!("a request costs its {}, or else {default}", variable(name))
         }
-        Cost::Response { figure, reserve } => {
-            let source = match figure {
+        Cost::Response { source, reserve } => {
+            let source = match source {
                 CostSource::Header(name) => format!("{name} header"),
                 CostSource::Json(path) => path.join("."),
             };

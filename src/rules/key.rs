@@ -105,7 +105,7 @@ impl Key {
 
     /// Adds a part to the key's hash. The tags end up in stored hashes, so they must never change.
     #[inline(always)]
-    pub fn feed(&self, hasher: &mut KeyHasher, part: &Part) {
+    pub fn hash_part(&self, hasher: &mut KeyHasher, part: &Part) {
         let variable = self.parts[part.index][part.choice].kind();
         let kind = |form: u16| (part.choice as u16) << 8 | form << 6 | variable;
         match &part.value {

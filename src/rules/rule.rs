@@ -56,7 +56,7 @@ impl Policy {
     }
 
     /// Whether this is a concurrency rule, where a request holds a slot until it ends.
-    pub fn holds_slots(&self) -> bool {
+    pub fn is_concurrency(&self) -> bool {
         matches!(self.retention.slowest, Limit::Concurrency { .. })
     }
 

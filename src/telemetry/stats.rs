@@ -174,7 +174,7 @@ impl ProcessStats {
 pub struct RuleStats {
     stripes: Striped<RuleStripe>,
     pub evictions: Counter,
-    pub slots_held: AtomicU64,
+    pub slots_in_use: AtomicU64,
 }
 
 #[derive(Default)]

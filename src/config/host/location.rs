@@ -1,7 +1,8 @@
 //! Reads the path of a `location` into the segments that requests are matched against.
 
 use crate::config::values::Value;
-use crate::request::path::{self, Interpretation, Path};
+use crate::request::path;
+use crate::request::path::{Interpretation, Path};
 use crate::routing::{Scope, Segment};
 
 const MAX_SEGMENTS: usize = 128;

@@ -72,7 +72,7 @@ fn cost(directive: Directive, algorithm: Algorithm, variables: VariableScope) ->
             );
         }
     };
-    Some(Cost::Response { figure: source, reserve })
+    Some(Cost::Response { source: source, reserve })
 }
 
 fn statuses(value: Value) -> Option<RangeInclusive<u16>> {

@@ -266,7 +266,7 @@ impl Parser<'_, '_> {
         }
     }
 
-    /// Silent after an error that may itself have upset the braces.
+    /// Reports nothing after an error that may itself have upset the braces.
     fn unbalanced(&mut self, span: Span, message: &str, fix: &str) {
         if self.lexer.complete {
             self.lexer.problems.error(span, message, fix);

@@ -10,7 +10,8 @@ use smallvec::SmallVec;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout_at};
 
-use super::refusal_cache::{self, CacheKey, Lookup, Probe};
+use super::refusal_cache;
+use super::refusal_cache::{CacheKey, Lookup, Probe};
 use crate::limit::Verdict;
 use crate::limiter::{Decision, Limiter, Permit, RuleState};
 use crate::routing::Claim;
@@ -295,7 +296,7 @@ impl Policy {
     /// Whether only time can end a refusal, so that it is safe to cache.
     fn caches_refusals(&self) -> bool {
         matches!(self.cost, Cost::Fixed(_))
-            && !self.holds_slots()
+            && !self.is_concurrency()
             && !self.options.reserves
             && self.options.delay.is_none()
             && !self.options.dry_run

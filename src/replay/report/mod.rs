@@ -128,7 +128,7 @@ impl RuleReport {
             refused: key.refused,
         });
         let lacks_durations =
-            rule.policy.holds_slots() && totals.without_duration == totals.requests;
+            rule.policy.is_concurrency() && totals.without_duration == totals.requests;
         Self {
             name: rule.name.clone(),
             place: rule.place.clone(),
@@ -173,10 +173,13 @@ fn gaps(index: usize, rule: &Rule, coverage: &Coverage, totals: &Totals) -> Vec<
             reasons.push(reason);
         }
     }
-    if policy.holds_slots() && totals.without_duration > 0 {
+    if policy.is_concurrency() && totals.without_duration > 0 {
         reasons.push("the log has no durations, so no two requests overlap".into());
     }
-    if matches!(policy.cost, Cost::Response { .. }) && tally.requests > 0 && !tally.has_figures {
+    if matches!(policy.cost, Cost::Response { .. })
+        && tally.requests > 0
+        && !tally.has_settled_costs
+    {
         reasons.push("the log has no costs of responses, so each request costs its reserve".into());
     }
     reasons

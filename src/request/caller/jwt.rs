@@ -10,8 +10,7 @@ use dashmap::DashMap;
 use jsonwebtoken::Validation;
 use serde_json::Value;
 
-use super::jwks::Keys;
-use super::{JwksUrl, KeyDigest, KeySet};
+use super::{JwksUrl, KeyDigest, KeySet, Keys};
 use crate::request::Variable;
 use crate::time::clock;
 

@@ -41,9 +41,9 @@ impl Exchange {
     }
 
     /// Waits out any delay.
-    pub async fn wait_turn(&mut self) {
+    pub async fn wait_for_delay(&mut self) {
         if let Some(permit) = self.permit.as_mut().filter(|permit| permit.delay().is_some()) {
-            Box::pin(permit.wait_turn()).await;
+            Box::pin(permit.wait_for_delay()).await;
             permit.proceed(clock::now());
         }
     }

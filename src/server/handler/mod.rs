@@ -106,7 +106,7 @@ fn respond(
         return ResponseFuture::Now(Some(send(response, exchange.decided, exchange, true)));
     }
     later(async move {
-        exchange.wait_turn().await;
+        exchange.wait_for_delay().await;
         send(response, Instant::now(), exchange, true)
     })
 }
@@ -128,7 +128,7 @@ fn forward(
     let upload = Upload::new(body, max_body_size, settings.timeouts.body, hold);
     let request = Box::new(Request::from_parts(head, upload));
     later(async move {
-        exchange.wait_turn().await;
+        exchange.wait_for_delay().await;
         let metered = exchange.permit.as_mut().and_then(|permit| permit.take_metered());
         let result = if let Some(permit) = metered {
             Box::pin(metering::forward(generation, balancer, request, is_extra, permit)).await

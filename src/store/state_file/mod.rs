@@ -62,7 +62,7 @@ impl StateFile {
     }
 
     /// Sets which registries are saved from now on. New ones are first filled from the file.
-    pub fn keep(&self, registries: Vec<SavedRegistry>) -> io::Result<()> {
+    pub fn track(&self, registries: Vec<SavedRegistry>) -> io::Result<()> {
         let mut writer = self.writer();
         self.write(&mut writer);
         writer.saved = registries;

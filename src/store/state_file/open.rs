@@ -8,7 +8,8 @@ use std::path::Path;
 use redb::backends::InMemoryBackend;
 use redb::{Builder, Database, DatabaseError, StorageBackend, WriteTransaction};
 
-use super::format::{self, Header, VERSION};
+use super::format;
+use super::format::{Header, VERSION};
 use crate::store::HashKey;
 
 const CACHE_BYTES: usize = 16 << 20;

@@ -1,4 +1,4 @@
-//! What each server writes, and which rules that can feed.
+//! What each server writes, and which rules can be replayed from it.
 
 use super::*;
 
