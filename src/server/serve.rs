@@ -15,7 +15,7 @@ const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n";
 pub async fn serve_connection(worker: Rc<Worker>, stream: TcpStream, accepted: Accepted) {
     let connection = Connection::new(worker, accepted.peer.ip(), accepted.local);
     let (Ok(reason) | Err(reason)) = serve(stream, &connection).await;
-    tracing::debug!(peer = %connection.peer(), "connection closed: {reason}");
+    tracing::debug!("connection closed: {reason}");
 }
 
 /// An error means that it never got as far as HTTP.

@@ -72,7 +72,7 @@ fn cost(directive: Directive, algorithm: Algorithm, variables: VariableScope) ->
             );
         }
     };
-    Some(Cost::Response { source: source, reserve })
+    Some(Cost::Response { source, reserve })
 }
 
 fn statuses(value: Value) -> Option<RangeInclusive<u16>> {

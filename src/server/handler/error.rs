@@ -43,7 +43,9 @@ impl RequestError {
         }
     }
 
+    /// Logs the error, and gives the response that reports it.
     pub fn into_response(self) -> Response<Bytes> {
+        tracing::debug!("request failed: {self}");
         let status = self.status();
         let problem = json!({
             "type": "about:blank",

@@ -3,10 +3,6 @@
 use std::rc::Rc;
 use std::time::Instant;
 
-use bytes::Bytes;
-use http::Response;
-
-use super::error::RequestError;
 use crate::limiter::Permit;
 use crate::server::access_log::Entry;
 use crate::server::conn::Connection;
@@ -32,12 +28,6 @@ impl Exchange {
     /// How long a rule holds the request back.
     pub fn delay(&self) -> Option<Micros> {
         self.permit.as_ref()?.delay()
-    }
-
-    /// Logs why the request failed, and gives the response that says so.
-    pub fn fail(&self, error: RequestError) -> Response<Bytes> {
-        tracing::debug!(peer = %self.connection.peer(), "request failed: {error}");
-        error.into_response()
     }
 
     /// Waits out any delay.

@@ -97,7 +97,7 @@ fn respond(
             });
         }
         Ok(Admission::Respond(response)) => response,
-        Err(error) => exchange.fail(error),
+        Err(error) => error.into_response(),
     };
     let unread = UnreadBody::of(&head, &body);
     local_response::discard(body, unread, &exchange.connection, &mut response);
@@ -138,8 +138,9 @@ fn forward(
         };
         // A client that breaks off its own request is counted, whatever we tell it.
         let settles = !result.as_ref().is_err_and(|error| error.is_client_error());
-        let mut response = result
-            .unwrap_or_else(|error| local_response::content(exchange.fail(error.into()), is_head));
+        let mut response = result.unwrap_or_else(|error| {
+            local_response::content(RequestError::from(error).into_response(), is_head)
+        });
         if let Some(edits) = edits {
             edits.apply_to_response(response.headers_mut());
         }

@@ -65,6 +65,17 @@ fn no_key_or_address_is_logged() {
 }
 
 #[test]
+fn a_closed_connection_and_a_failed_request_say_why() {
+    let nobody = Port::reserve();
+    let config = format!("{{ timeouts {{ idle 100ms }} }}\n* {{ proxy http://{nobody} }}");
+    let proxy = Setup::run(config).args(&["--log-level", "debug"]).start();
+    let mut client = proxy.connect();
+    assert_eq!(client.send(&get("/")).status(), 502);
+    proxy.log_line("request failed: no upstream could be reached");
+    proxy.log_line("connection closed: no request came within the `idle` timeout");
+}
+
+#[test]
 fn the_listeners_are_announced_whatever_the_level() {
     let logs = at_level("error");
     assert_contains(&logs, "listening on http://127.0.0.1:");
