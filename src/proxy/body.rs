@@ -18,6 +18,7 @@ use super::client_headers::describes_client;
 use super::upstream::Active;
 use crate::http::{RequestBody, headers};
 use crate::io::IdleTimer;
+use crate::telemetry::logs::with_causes;
 
 type Polled = Poll<Option<Result<Frame<Bytes>, ProxyError>>>;
 
@@ -89,7 +90,9 @@ impl ActiveUpload {
         self.duplex.last_progress.set(Instant::now());
         self.duplex.upload_is_whole.set(frame.is_none() || self.body.is_end_stream());
         Poll::Ready(frame.map(|frame| {
-            let frame = frame.inspect_err(|error| tracing::debug!("request body failed: {error}"));
+            let frame = frame.inspect_err(|error| {
+                tracing::debug!("request body failed: {}", with_causes(error))
+            });
             let mut frame = frame.map_err(|_| ProxyError::BadRequestBody)?;
             if let Some(trailers) = frame.trailers_mut() {
                 headers::remove_where(trailers, describes_client);

@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 
+use crate::telemetry::logs::with_causes;
 use crate::telemetry::{Counter, Throttle};
 use crate::time::{Micros, clock};
 use crate::tls::Trust;
@@ -136,11 +137,11 @@ impl Upstream {
 
     pub(super) fn failed(&self, cause: &dyn std::error::Error) {
         self.errors.increment();
-        let detail = cause.source().map(|source| format!(": {source}")).unwrap_or_default();
+        let cause = with_causes(cause);
         if self.log_throttle.allows() {
-            tracing::warn!(upstream = %self.spec.target, "upstream failed: {cause}{detail}");
+            tracing::warn!(upstream = %self.spec.target, "upstream failed: {cause}");
         } else {
-            tracing::debug!(upstream = %self.spec.target, "upstream failed: {cause}{detail}");
+            tracing::debug!(upstream = %self.spec.target, "upstream failed: {cause}");
         }
     }
 }

@@ -2,9 +2,11 @@
 
 use std::io;
 
+use crate::telemetry::logs::with_causes;
+
 #[derive(Debug, thiserror::Error)]
 pub enum CloseReason {
-    #[error("either side ended it in good order")]
+    #[error("the client closed it, or its last response was sent")]
     Done,
     #[error("no complete request head came within the `header` timeout")]
     HeaderTimeout,
@@ -18,7 +20,7 @@ pub enum CloseReason {
     ProxyHeader,
     #[error("TLS handshake failed: {0}")]
     Handshake(io::Error),
-    #[error(transparent)]
+    #[error("{}", with_causes(.0))]
     Http(hyper::Error),
     #[error(transparent)]
     Io(#[from] io::Error),
