@@ -15,9 +15,11 @@ pub struct UnknownCoding;
 /// Removes the headers that end at this hop, and those that `Connection` names.
 #[inline]
 pub fn strip_hop_by_hop(headers: &mut HeaderMap) -> Result<(), UnknownCoding> {
+    if !headers.keys().any(is_hop_by_hop) {
+        return Ok(());
+    }
     let mut hop_by_hop = headers.iter().filter(|(name, _)| is_hop_by_hop(name));
     match (hop_by_hop.next(), hop_by_hop.next()) {
-        (None, _) => {}
         (Some((&CONNECTION, value)), None) if value == "keep-alive" || value == "close" => {
             drop(headers.remove(CONNECTION))
         }
@@ -110,9 +112,7 @@ pub fn upgrades_to_websocket(headers: &HeaderMap) -> bool {
             .flat_map(tokens)
             .any(|token| token.eq_ignore_ascii_case(wanted))
     };
-    find(headers, &UPGRADE).is_some()
-        && lists(UPGRADE, b"websocket")
-        && lists(CONNECTION, b"upgrade")
+    has(headers, &UPGRADE) && lists(UPGRADE, b"websocket") && lists(CONNECTION, b"upgrade")
 }
 
 /// Puts back the hop-by-hop headers that open a WebSocket.
@@ -125,6 +125,12 @@ pub fn add_websocket_upgrade(headers: &mut HeaderMap) {
 pub fn is_grpc(headers: &HeaderMap) -> bool {
     find(headers, &CONTENT_TYPE)
         .is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"))
+}
+
+/// Quicker than [`find`], for a header that is usually absent.
+#[inline]
+pub fn has(headers: &HeaderMap, wanted: &HeaderName) -> bool {
+    headers.keys().any(|name| name == wanted)
 }
 
 /// For standard names, which compare as numbers, looking through a request's few headers is

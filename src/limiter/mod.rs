@@ -99,7 +99,7 @@ impl Limiter {
     }
 
     /// Charges a request to every rule that applies, or to none.
-    #[inline]
+    #[inline(always)]
     pub fn decide(
         &self,
         route: &Route,

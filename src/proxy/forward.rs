@@ -28,7 +28,7 @@ pub async fn forward(
     is_extra: bool,
 ) -> Result<Response<Download>, ProxyError> {
     let mut timeout = ResponseTimeout::new(request.body(), balancer.spec.timeout);
-    let opens_tunnel = headers::find(request.headers(), &UPGRADE).is_some();
+    let opens_tunnel = headers::has(request.headers(), &UPGRADE);
     let mut unreachable = SmallVec::<[u64; 2]>::new();
     // The upstream that the request was once written to, in vain.
     let mut failed_on = None;
@@ -176,7 +176,7 @@ fn for_http1(mut request: Request<Upload>, target: &Target) -> Request<Upload> {
         // Without this, hyper drops such a body from a GET.
         request.headers_mut().insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
     }
-    if headers::find(request.headers(), &HOST).is_none() {
+    if !headers::has(request.headers(), &HOST) {
         set_host(&mut request, &target.authority);
     }
     request

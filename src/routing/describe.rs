@@ -35,7 +35,7 @@ pub struct Described<'r> {
 }
 
 /// Normalises `head` and finds its locations. `find_host` gives the host block for a name.
-#[inline]
+#[inline(always)]
 pub fn describe_request<'r>(
     head: &'r mut Parts,
     content_length: Option<u64>,

@@ -1,39 +1,49 @@
 //! Takes a new connection from its first byte to HTTP: PROXY header, TLS, then HTTP/1 or HTTP/2.
 
-use std::io;
 use std::rc::Rc;
 
 use tokio::net::TcpStream;
 
-use super::conn::{CloseReason, Connection, Socket};
+use super::conn::{AddressGuard, CloseReason, Connection, Socket};
 use super::listener::accept::Accepted;
 use super::{Worker, http1, http2, tls};
 
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n";
 
+enum Protocol {
+    Tls,
+    Http1,
+    Http2,
+}
+
 /// Serves a connection until it ends, and logs why it did.
 pub async fn serve_connection(worker: Rc<Worker>, stream: TcpStream, accepted: Accepted) {
     let connection = Connection::new(worker, accepted.peer.ip(), accepted.local);
-    let (Ok(reason) | Err(reason)) = serve(stream, &connection).await;
+    let mut socket = Socket::new(stream, connection.clone());
+    let opened = connection.before_deadline(open(&mut socket, &connection)).await;
+    let reason = match opened.flatten() {
+        Ok((_counted, Protocol::Http1)) => http1::serve(socket, &connection).await,
+        Ok((_counted, Protocol::Http2)) => Box::pin(http2::serve(socket, &connection)).await,
+        Ok((_counted, Protocol::Tls)) => {
+            Box::pin(tls::serve(socket, &connection)).await.unwrap_or_else(|reason| reason)
+        }
+        Err(reason) => reason,
+    };
     tracing::debug!("connection closed: {reason}");
 }
 
-/// An error means that it never got as far as HTTP.
-async fn serve(stream: TcpStream, connection: &Rc<Connection>) -> Result<CloseReason, CloseReason> {
-    let mut socket = Socket::new(stream, connection.clone());
-    let _counted = connection.before_deadline(connection.identify(&mut socket)).await??;
+/// Learns who the peer is and what it speaks.
+async fn open(
+    socket: &mut Socket,
+    connection: &Connection,
+) -> Result<(AddressGuard, Protocol), CloseReason> {
+    let counted = connection.identify(socket).await?;
     if connection.worker.generation().config.tls_ports.contains_key(&connection.local.port()) {
-        Box::pin(tls::serve(socket, connection)).await
-    } else if connection.before_deadline(opens_with_http2(&mut socket)).await?? {
-        Ok(Box::pin(http2::serve(socket, connection)).await)
-    } else {
-        Ok(http1::serve(socket, connection).await)
+        return Ok((counted, Protocol::Tls));
     }
-}
-
-async fn opens_with_http2(socket: &mut Socket) -> io::Result<bool> {
     while socket.peeked.len() < HTTP2_PREFACE.len() && HTTP2_PREFACE.starts_with(&socket.peeked) {
         socket.peek_more().await?;
     }
-    Ok(socket.peeked.starts_with(HTTP2_PREFACE))
+    let is_http2 = socket.peeked.starts_with(HTTP2_PREFACE);
+    Ok((counted, if is_http2 { Protocol::Http2 } else { Protocol::Http1 }))
 }

@@ -21,7 +21,7 @@ use super::Worker;
 use super::http1::Tunnel;
 use crate::io::Timer;
 use crate::tls::Handshake;
-use address_limit::AddressGuard;
+pub use address_limit::AddressGuard;
 pub use close_reason::CloseReason;
 pub use socket::{ClientStream, LINGER_BYTES, LINGER_TIME, Socket};
 use timeouts::ConnTimeouts;

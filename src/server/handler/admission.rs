@@ -56,23 +56,28 @@ pub fn admit(
         let port = connection.local.port();
         exchange.log = Some(Entry::new(log.format, head, client, port, exchange.started));
     }
-    let Described { info, route, opens_websocket } =
-        describe(generation, connection, client, head, content_length)?;
+    // This and the decision are large, so they are used where they are returned, not moved.
+    let described = describe(generation, connection, client, head, content_length);
+    let &Described { ref info, ref route, opens_websocket } =
+        described.as_ref().map_err(Clone::clone)?;
     let max_body_size = if content_length == Some(0) { 0 } else { route.max_body_size(&info.path) };
     if content_length.is_some_and(|length| length > max_body_size) {
         return Err(ProxyError::BodyTooLarge.into());
     }
     let action = route.action();
     let (balancer, edits) = match action {
-        Some(Action::Proxy { balancer, rewrites }) => (*balancer, rewrites.edits(&info)?),
+        Some(Action::Proxy { balancer, rewrites }) => (*balancer, rewrites.edits(info)?),
         _ => (0, None),
     };
     let rate_limit_headers = RateLimitHeaders::default();
     let forwarding =
         Forwarding { balancer, edits, max_body_size, rate_limit_headers, client, opens_websocket };
-    match generation.limiter.decide(&route, &info, clock::moment(exchange.started))? {
-        Decided::Ready(ref mut decision) => conclude(decision, &info, action, forwarding, exchange),
-        Decided::Pending(pending) => Ok(Admission::Pending(Box::new((pending, forwarding)))),
+    match generation.limiter.decide(route, info, clock::moment(exchange.started)) {
+        Err(error) => Err(error.into()),
+        Ok(Decided::Ready(ref mut decision)) => {
+            conclude(decision, info, action, forwarding, exchange)
+        }
+        Ok(Decided::Pending(pending)) => Ok(Admission::Pending(Box::new((pending, forwarding)))),
     }
 }
 
