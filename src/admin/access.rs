@@ -74,6 +74,6 @@ fn presented_token(headers: &HeaderMap) -> Option<Vec<u8>> {
 
 /// Digests are compared, so that not even the length shows in the time taken.
 fn is_same(a: &[u8], b: &[u8]) -> bool {
-    let [a, b] = [a, b].map(|text| ring::digest::digest(&ring::digest::SHA256, text));
+    let [a, b] = [a, b].map(|text| aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, text));
     a.as_ref().ct_eq(b.as_ref()).into()
 }

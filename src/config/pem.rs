@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use rustls::crypto::ring::sign::any_supported_type;
+use rustls::crypto::aws_lc_rs::sign::any_supported_type;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::SigningKey;
@@ -67,7 +67,7 @@ pub fn pem_text(file: Value) -> Option<Vec<u8>> {
 
 /// The SHA-256 of a list of certificates, to compare two lists cheaply.
 pub fn digest(certificates: &[CertificateDer]) -> [u8; 32] {
-    let mut hash = ring::digest::Context::new(&ring::digest::SHA256);
+    let mut hash = aws_lc_rs::digest::Context::new(&aws_lc_rs::digest::SHA256);
     certificates.iter().for_each(|certificate| hash.update(certificate));
     let mut digest = [0; 32];
     digest.copy_from_slice(hash.finish().as_ref());

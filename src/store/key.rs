@@ -19,7 +19,7 @@ impl HashKey {
 
     /// Derives the secret from a configured text. Stored hashes depend on how, so never change it.
     pub fn from_secret(secret: &str) -> Self {
-        let digest = ring::digest::digest(&ring::digest::SHA256, secret.as_bytes());
+        let digest = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, secret.as_bytes());
         Self(std::array::from_fn(|at| digest.as_ref()[at]))
     }
 

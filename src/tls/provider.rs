@@ -5,12 +5,8 @@ use std::sync::{Arc, LazyLock};
 use rustls::crypto::CryptoProvider;
 
 /// The one provider of cryptography in the binary.
-#[allow(
-    deprecated,
-    reason = "ring lacks post-quantum key exchange, but builds with a C compiler alone"
-)]
 pub fn crypto() -> Arc<CryptoProvider> {
     static PROVIDER: LazyLock<Arc<CryptoProvider>> =
-        LazyLock::new(|| rustls::crypto::ring::default_provider().into());
+        LazyLock::new(|| rustls::crypto::aws_lc_rs::default_provider().into());
     PROVIDER.clone()
 }

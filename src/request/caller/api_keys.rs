@@ -34,7 +34,9 @@ impl KeyDigest {
     /// Hashes a key.
     pub fn of(key: &[u8]) -> Self {
         let mut half = [0; 16];
-        half.copy_from_slice(&ring::digest::digest(&ring::digest::SHA256, key).as_ref()[..16]);
+        half.copy_from_slice(
+            &aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, key).as_ref()[..16],
+        );
         Self(half)
     }
 

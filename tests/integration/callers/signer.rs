@@ -2,9 +2,9 @@
 
 use std::time::SystemTime;
 
-use ring::rand::SystemRandom;
-use ring::signature::{self, EcdsaKeyPair, Ed25519KeyPair, KeyPair, RsaKeyPair};
-use ring::{hmac, rsa};
+use aws_lc_rs::rand::SystemRandom;
+use aws_lc_rs::signature::{self, EcdsaKeyPair, Ed25519KeyPair, KeyPair, RsaKeyPair};
+use aws_lc_rs::{hmac, rsa};
 use serde_json::{Value, json};
 
 use crate::support::*;
@@ -80,7 +80,7 @@ impl Signer<'_> {
         match self {
             Self::Secret(_) => unreachable!("a secret is never published"),
             Self::Rsa => {
-                let key = rsa::PublicKeyComponents::<Vec<u8>>::from(rsa_pair().public());
+                let key = rsa::PublicKeyComponents::<Vec<u8>>::from(rsa_pair().public_key());
                 json!({ "kty": "RSA", "kid": "rsa", "alg": "RS256", "use": "sig",
                         "n": base64url(&key.n), "e": base64url(&key.e) })
             }
@@ -122,7 +122,7 @@ fn rsa_pair() -> RsaKeyPair {
 
 fn p256() -> EcdsaKeyPair {
     let algorithm = &signature::ECDSA_P256_SHA256_FIXED_SIGNING;
-    EcdsaKeyPair::from_pkcs8(algorithm, &der("a.key"), &SystemRandom::new()).unwrap()
+    EcdsaKeyPair::from_pkcs8(algorithm, &der("a.key")).unwrap()
 }
 
 fn ed25519(seed: u8) -> Ed25519KeyPair {

@@ -73,8 +73,8 @@ const SECRET: &str = "a-secret-of-at-least-thirty-two-bytes";
 fn bearer(claims: &str) -> Request {
     let payload = format!(r#"{{{claims},"exp":{}}}"#, unix_time() + 3600);
     let signed = [r#"{"alg":"HS256"}"#, &payload].map(|part| base64url(part.as_bytes())).join(".");
-    let key = ring::hmac::Key::new(ring::hmac::HMAC_SHA256, SECRET.as_bytes());
-    let signature = base64url(ring::hmac::sign(&key, signed.as_bytes()).as_ref());
+    let key = aws_lc_rs::hmac::Key::new(aws_lc_rs::hmac::HMAC_SHA256, SECRET.as_bytes());
+    let signature = base64url(aws_lc_rs::hmac::sign(&key, signed.as_bytes()).as_ref());
     get("/").header("Authorization", format!("Bearer {signed}.{signature}"))
 }
 
