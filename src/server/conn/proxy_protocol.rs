@@ -46,8 +46,14 @@ fn is_decided(bytes: &[u8]) -> bool {
 fn parse(bytes: &[u8]) -> Option<(usize, Option<IpAddr>)> {
     if bytes.starts_with(V1_PREFIX) {
         let length = bytes.iter().take(V1_MAX_LENGTH).position(|byte| *byte == b'\n')? + 1;
-        let line =
-            Some(&bytes[..length]).filter(|line| line.is_ascii() && line.ends_with(b"\r\n"))?;
+        let line = Some(&bytes[..length]).filter(|line| line.ends_with(b"\r\n"))?;
+        // The specification says to ignore the rest of such a line, and `ppp` does not.
+        if line.starts_with(b"PROXY UNKNOWN ") {
+            return Some((length, None));
+        }
+        if !line.is_ascii() {
+            return None;
+        }
         let source = match v1::Header::try_from(line).ok()?.addresses {
             v1::Addresses::Tcp4(addresses) => Some(addresses.source_address.into()),
             v1::Addresses::Tcp6(addresses) => Some(addresses.source_address.into()),

@@ -62,6 +62,13 @@ fn a_header_that_names_nobody_leaves_the_peer() {
 }
 
 #[test]
+fn whatever_follows_unknown_is_ignored() {
+    for rest in ["", "192.0.2.1 192.0.2.9 1000 80", "a b c d e", "a  b c d e f g é"] {
+        assert_eq!(client_after(format!("PROXY UNKNOWN {rest}\r\n")), "127.0.0.1", "{rest}");
+    }
+}
+
+#[test]
 fn a_header_may_come_a_byte_at_a_time() {
     let (proxy, upstream) = pair();
     for header in [V1.into(), v2(0x21, 0x11, &V2_ADDRESSES)] {
