@@ -15,7 +15,7 @@ use crate::http::RequestBody;
 use crate::proxy::Download;
 use crate::server::conn::{Connection, LINGER_BYTES, LINGER_TIME};
 
-/// An unwanted body up to this size is read and dropped, which saves the connection.
+/// An unwanted body is read and dropped, which saves the connection, unless it declares more.
 const MAX_DRAINED_BODY: u64 = 64 << 10;
 
 /// The response of a `respond` directive.
@@ -50,8 +50,8 @@ pub fn discard(
     if body.is_end_stream() {
         return;
     }
-    let is_small = body.size_hint().exact().is_some_and(|size| size <= MAX_DRAINED_BODY);
-    if unread == UnreadBody::SendsContinue || unread == UnreadBody::Plain && !is_small {
+    let is_large = body.size_hint().exact().is_some_and(|size| size > MAX_DRAINED_BODY);
+    if unread == UnreadBody::SendsContinue || unread == UnreadBody::Plain && is_large {
         response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
         return;
     }

@@ -105,6 +105,37 @@ fn a_small_refused_body_is_drained_and_the_connection_goes_on() {
 }
 
 #[test]
+fn a_refused_chunked_body_is_drained_and_the_connection_goes_on() {
+    let proxy = drained();
+    let mut client = proxy.connect();
+    let chunked = |size| format!("{size:x}\r\n{}\r\n0\r\n\r\n", "x".repeat(size));
+    client.write([upload().bytes(), chunked(5).into()].concat());
+    assert_eq!(client.read().header("connection"), None);
+    for size in [5, 200_000] {
+        assert_eq!(client.send(&upload()).status(), 429);
+        client.write(chunked(size));
+    }
+    assert_eq!(client.send(&get("/")).status(), 429);
+}
+
+#[test]
+fn a_refused_chunked_body_is_never_read_as_a_request() {
+    let proxy = drained();
+    let mut client = proxy.connect();
+    assert_eq!(client.send(&upload()).status(), 429);
+    client.write(get("/").bytes());
+    assert_eq!(client.read_until_closed(), "");
+}
+
+#[test]
+fn a_refused_chunked_upload_that_never_ends_is_cut_off() {
+    let proxy = drained();
+    let mut client = proxy.connect();
+    assert_eq!(client.send(&upload()).status(), 429);
+    client.write_until_closed(format!("10000\r\n{}\r\n", "x".repeat(65_536)), Duration::ZERO);
+}
+
+#[test]
 fn a_refused_upload_that_never_ends_is_cut_off() {
     let proxy = drained();
     let mut client = proxy.connect();
