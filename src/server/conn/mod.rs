@@ -40,6 +40,10 @@ pub struct Connection {
     pub must_linger: Cell<bool>,
     /// Some of a request's body may be yet to come, and only hyper knows how much.
     pub may_be_in_body: Cell<bool>,
+    /// The response has neither a length nor chunks, so an ordinary close says that it is whole.
+    pub is_close_delimited: Cell<bool>,
+    /// An HTTP/1 response's body has failed. The connection ends once the rest is written.
+    pub is_cut_short: Cell<bool>,
     /// What follows a response of 101.
     pub tunnel: Cell<Option<Box<Tunnel>>>,
     /// In the worker's list.
@@ -58,6 +62,8 @@ impl Connection {
             handshake: OnceCell::new(),
             must_linger: Cell::new(false),
             may_be_in_body: Cell::new(false),
+            is_close_delimited: Cell::new(false),
+            is_cut_short: Cell::new(false),
             tunnel: Cell::new(None),
         })
     }

@@ -62,6 +62,7 @@ impl hyper::service::Service<Request<Incoming>> for Handler {
         let length = body.size_hint().exact();
         connection.must_linger.set(!body.is_end_stream());
         connection.may_be_in_body.set(!body.is_end_stream());
+        connection.is_close_delimited.set(head.version == http::Version::HTTP_10);
         let admission = admit(&generation, connection, &mut exchange, &mut head, length);
         respond(
             admission,
