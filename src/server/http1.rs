@@ -55,6 +55,12 @@ pub async fn serve(mut stream: impl ClientStream, connection: &Rc<Connection>) -
             return reason;
         }
         (CloseReason::Done, None) => !unread.is_empty() || connection.must_linger.get(),
+        (CloseReason::CutShort, _) if connection.is_close_delimited.get() => {
+            Box::pin(stream.socket().reset_once_sent()).await;
+            return reason;
+        }
+        // The missing bytes or last chunk show the cut.
+        (CloseReason::CutShort, _) => true,
         (CloseReason::Http(error), _) if error.is_parse() => true,
         (CloseReason::HeaderTimeout | CloseReason::IdleTimeout, _) => false,
         _ => {
@@ -95,6 +101,9 @@ fn serve_until_idle<Stream: ClientStream>(
                     break Some(CloseReason::Done);
                 }
                 Poll::Ready(Err(error)) => break Some(CloseReason::Http(error)),
+                _ if connection.is_cut_short.get() && !connection.timeouts.is_write_blocked() => {
+                    break Some(CloseReason::CutShort);
+                }
                 _ if !closing && connection.timeouts.should_close() => {}
                 _ => match ready!(connection.poll_timeout(&mut timer, cx)) {
                     TimeoutEvent::Expired => break Some(connection.timeouts.expired()),

@@ -8,6 +8,8 @@ use crate::telemetry::logs::with_causes;
 pub enum CloseReason {
     #[error("the client closed it, or its last response was sent")]
     Done,
+    #[error("its response was cut short")]
+    CutShort,
     #[error("no complete request head came within the `header` timeout")]
     HeaderTimeout,
     #[error("no request came within the `idle` timeout")]

@@ -9,7 +9,8 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
+use rustix::event::{PollFd, PollFlags, Timespec};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, Interest, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::server::TlsStream;
@@ -99,6 +100,24 @@ impl Socket {
     /// Makes closing send a reset, so that a response cut short cannot look complete.
     pub fn reset_on_close(&self) {
         let _ = socket2::SockRef::from(&self.stream.0).set_linger(Some(Duration::ZERO));
+    }
+
+    /// A reset drops what the kernel has yet to send, so this waits for that to go first.
+    pub async fn reset_once_sent(&self) {
+        self.reset_on_close();
+        let stream = &self.stream.0;
+        // From here on, the socket is writable only when nothing is unsent.
+        #[cfg(target_os = "linux")]
+        let _ = socket2::SockRef::from(stream).set_tcp_notsent_lowat(1);
+        // tokio remembers that it was writable before, so ask the kernel.
+        let sent = stream.async_io(Interest::WRITABLE, || {
+            let mut polled = [PollFd::new(stream, PollFlags::OUT)];
+            match rustix::event::poll(&mut polled, Some(&Timespec::default()))? {
+                0 => Err(io::ErrorKind::WouldBlock.into()),
+                _ => Ok(()),
+            }
+        });
+        let _ = timeout(self.connection.worker.timeouts().body, sent).await;
     }
 
     fn note_write<T>(&self, written: Poll<T>) -> Poll<T> {

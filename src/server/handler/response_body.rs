@@ -15,12 +15,14 @@ pub enum Content {
     Fixed(Bytes),
     Upstream(Download),
     Metered(Metered),
+    /// The source has failed, and the HTTP/1 connection is about to end.
+    CutShort,
 }
 
 impl Content {
     pub fn download(&self) -> Option<&Download> {
         match self {
-            Self::Fixed(_) => None,
+            Self::Fixed(_) | Self::CutShort => None,
             Self::Upstream(download) => Some(download),
             Self::Metered(metered) => metered.download(),
         }
@@ -35,13 +37,26 @@ pub struct ResponseBody {
 
 impl ResponseBody {
     pub fn new(content: Content, exchange: Exchange) -> Self {
-        Self { content, exchange }
+        let body = Self { content, exchange };
+        let is_close_delimited = &body.exchange.connection.is_close_delimited;
+        if is_close_delimited.get() && body.size_hint().exact().is_some() {
+            is_close_delimited.set(false);
+        }
+        body
     }
 
     pub fn count_sent(&mut self, bytes: u64) {
         if let Some(log) = &mut self.exchange.log {
             log.bytes += bytes;
         }
+    }
+
+    /// Given an error, hyper's HTTP/1 server would drop all that it has buffered. So it is left
+    /// waiting, which makes it flush, and the connection is closed from outside.
+    #[cold]
+    fn cut_short(&mut self) {
+        self.content = Content::CutShort;
+        self.exchange.connection.is_cut_short.set(true);
     }
 }
 
@@ -58,9 +73,17 @@ impl Body for ResponseBody {
             Content::Fixed(bytes) => Poll::Ready(Some(Ok(Frame::data(std::mem::take(bytes))))),
             Content::Upstream(download) => Pin::new(download).poll_frame(cx),
             Content::Metered(metered) => metered.poll_frame(cx),
+            Content::CutShort => Poll::Pending,
         };
-        if let Poll::Ready(Some(Ok(frame))) = &polled {
-            self.count_sent(frame.data_ref().map_or(0, |data| data.len() as u64));
+        match &polled {
+            Poll::Ready(Some(Ok(frame))) => {
+                self.count_sent(frame.data_ref().map_or(0, |data| data.len() as u64));
+            }
+            Poll::Ready(Some(Err(_))) if !self.exchange.connection.timeouts.multiplexed.get() => {
+                self.cut_short();
+                return Poll::Pending;
+            }
+            _ => {}
         }
         polled
     }
@@ -68,6 +91,7 @@ impl Body for ResponseBody {
     fn is_end_stream(&self) -> bool {
         match &self.content {
             Content::Fixed(bytes) => bytes.is_empty(),
+            Content::CutShort => false,
             other => other.download().is_none_or(Download::is_end_stream),
         }
     }
