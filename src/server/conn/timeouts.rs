@@ -69,6 +69,11 @@ impl ConnTimeouts {
     /// Asks the connection to finish what it has begun and take no more.
     pub fn close(&self) {
         self.closing.set(true);
+        self.wake();
+    }
+
+    /// Wakes the connection's task.
+    pub fn wake(&self) {
         self.task.borrow().wake_by_ref();
     }
 
@@ -118,7 +123,7 @@ impl ConnTimeouts {
         self.in_flight.update(|count| count - 1);
         self.was_active.set(true);
         if self.multiplexed.get() && !self.is_busy() {
-            self.task.borrow().wake_by_ref();
+            self.wake();
         }
     }
 
@@ -126,7 +131,7 @@ impl ConnTimeouts {
     pub fn note_body_ended(&self) {
         self.note_response_ended();
         if !self.is_busy() {
-            self.task.borrow().wake_by_ref();
+            self.wake();
         }
     }
 

@@ -64,7 +64,7 @@ async fn serve_connection<Stream: ClientStream>(
             (Poll::Ready(result), _) => {
                 return Poll::Ready(result.map_or_else(CloseReason::Http, |()| CloseReason::Done));
             }
-            _ => {}
+            _ => streams.note_flush(),
         }
         let expired = connection.poll_expired(&mut timer, cx).is_ready();
         if expired && timeouts.is_write_blocked() {

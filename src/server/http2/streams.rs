@@ -13,6 +13,7 @@ use bytes::Bytes;
 use http::{Request, Response};
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use hyper::service::Service;
+use tokio::sync::Notify;
 
 use crate::io::IdleTimer;
 use crate::proxy::ProxyError;
@@ -36,6 +37,9 @@ struct Shared {
     unsent: Arc<()>,
     /// When a slow client will have read all that it has been sent.
     read_by: Cell<Instant>,
+    /// Tells streams that were cut short that the connection has written what it could.
+    flushed: Notify,
+    is_flush_awaited: Cell<bool>,
 }
 
 impl Streams {
@@ -46,6 +50,8 @@ impl Streams {
             body_was_ready: Cell::new(None),
             unsent: Arc::new(()),
             read_by: Cell::new(Instant::now()),
+            flushed: Notify::new(),
+            is_flush_awaited: Cell::new(false),
         }))
     }
 
@@ -57,6 +63,13 @@ impl Streams {
     pub fn have_unsent(&self) -> bool {
         Arc::strong_count(&self.0.unsent) > 1
     }
+
+    /// Call whenever the connection has written what it could.
+    pub fn note_flush(&self) {
+        if self.0.is_flush_awaited.take() {
+            self.0.flushed.notify_waiters();
+        }
+    }
 }
 
 impl Shared {
@@ -65,6 +78,23 @@ impl Shared {
             (Instant::now(), Duration::from_secs(1) * bytes as u32 / SLOW_CLIENT_BYTES);
         let latest = now + self.handler.0.worker.timeouts().body;
         self.read_by.update(|time| (time.max(now) + needed).min(latest));
+    }
+
+    /// Waits until a stream's head, and its pieces if it has any, have left h2's queue.
+    async fn until_written(&self, pieces: Option<Arc<()>>) {
+        let timeouts = &self.handler.0.timeouts;
+        timeouts.wake();
+        loop {
+            self.is_flush_awaited.set(true);
+            self.flushed.notified().await;
+            let is_written = match &pieces {
+                Some(pieces) => Arc::strong_count(pieces) == 1,
+                None => !timeouts.is_write_blocked(),
+            };
+            if is_written {
+                return;
+            }
+        }
     }
 }
 
@@ -113,7 +143,8 @@ impl Future for StreamResponseFuture {
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let Ok(response) = ready!(Pin::new(&mut self.0).poll(cx));
         let shared = self.1.0.clone();
-        Poll::Ready(Ok(response.map(|body| Pieces { body, rest: Bytes::new(), shared })))
+        let pieces = |body| Pieces { body, rest: Bytes::new(), shared, unsent: None, error: None };
+        Poll::Ready(Ok(response.map(pieces)))
     }
 }
 
@@ -122,11 +153,40 @@ pub struct Pieces {
     body: ResponseBody,
     rest: Bytes,
     shared: Rc<Shared>,
+    /// As [`Shared::unsent`], for those pieces of this stream that an error could follow.
+    unsent: Option<Arc<()>>,
+    /// The body's error, while it is held back.
+    error: Option<Pin<Box<dyn Future<Output = ProxyError>>>>,
 }
 
 struct Piece {
     bytes: Bytes,
-    _unsent: Arc<()>,
+    _unsent_on_connection: Arc<()>,
+    _unsent_on_stream: Option<Arc<()>>,
+}
+
+impl Pieces {
+    fn next_piece(&mut self, mut bytes: Bytes) -> Bytes {
+        self.rest = bytes.split_off(bytes.len().min(MAX_PIECE));
+        self.shared.allow_for_reading(bytes.len());
+        let is_last = self.is_end_stream();
+        Bytes::from_owner(Piece {
+            bytes,
+            _unsent_on_connection: self.shared.unsent.clone(),
+            _unsent_on_stream: (!is_last).then(|| self.unsent.get_or_insert_default().clone()),
+        })
+    }
+
+    /// An error resets the stream, and h2 then drops the frames that it has queued for it.
+    #[cold]
+    fn hold_back(&mut self, error: ProxyError) {
+        let (shared, pieces) = (self.shared.clone(), self.unsent.take());
+        self.error = Some(Box::pin(async move {
+            let limit = shared.handler.0.worker.timeouts().body;
+            let _ = tokio::time::timeout(limit, shared.until_written(pieces)).await;
+            error
+        }));
+    }
 }
 
 impl Body for Pieces {
@@ -137,18 +197,22 @@ impl Body for Pieces {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, ProxyError>>> {
+        if let Some(error) = &mut self.error {
+            let error = ready!(error.as_mut().poll(cx));
+            self.error = None;
+            return Poll::Ready(Some(Err(error)));
+        }
         let polled = match self.rest.is_empty() {
             true => Pin::new(&mut self.body).poll_frame(cx),
             false => Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut self.rest))))),
         };
         self.shared.body_was_ready.set(Some(polled.is_ready()));
-        polled.map_ok(|frame| {
-            frame.map_data(|mut bytes| {
-                self.rest = bytes.split_off(bytes.len().min(MAX_PIECE));
-                self.shared.allow_for_reading(bytes.len());
-                Bytes::from_owner(Piece { bytes, _unsent: self.shared.unsent.clone() })
-            })
-        })
+        if let Poll::Ready(Some(Err(error))) = polled {
+            self.shared.body_was_ready.set(Some(false));
+            self.hold_back(error);
+            return self.poll_frame(cx);
+        }
+        polled.map_ok(|frame| frame.map_data(|bytes| self.next_piece(bytes)))
     }
 
     fn is_end_stream(&self) -> bool {
