@@ -100,6 +100,11 @@ fn serve_until_idle<Stream: ClientStream>(
                 Poll::Ready(Ok(())) if !connection.timeouts.is_write_blocked() => {
                     break Some(CloseReason::Done);
                 }
+                Poll::Ready(Err(error))
+                    if error.is_incomplete_message() && connection.timeouts.awaits_head() =>
+                {
+                    break Some(CloseReason::PartialHead);
+                }
                 Poll::Ready(Err(error)) => break Some(CloseReason::Http(error)),
                 _ if connection.is_cut_short.get() && !connection.timeouts.is_write_blocked() => {
                     break Some(CloseReason::CutShort);

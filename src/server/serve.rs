@@ -29,7 +29,10 @@ pub async fn serve_connection(worker: Rc<Worker>, stream: TcpStream, accepted: A
         }
         Err(reason) => reason,
     };
-    tracing::debug!("connection closed: {reason}");
+    match reason.client_error() {
+        Some(error) => error.report(connection.peer(), format_args!("connection closed: {reason}")),
+        None => tracing::debug!("connection closed: {reason}"),
+    }
 }
 
 /// Learns who the peer is and what it speaks.
@@ -39,6 +42,10 @@ async fn open(
 ) -> Result<(AddressGuard, Protocol), CloseReason> {
     let counted = connection.identify(socket).await?;
     if connection.worker.generation().config.tls_ports.contains_key(&connection.local.port()) {
+        // A health check that closes without a byte has failed no handshake.
+        if socket.peeked.is_empty() {
+            socket.peek_more().await?;
+        }
         return Ok((counted, Protocol::Tls));
     }
     while socket.peeked.len() < HTTP2_PREFACE.len() && HTTP2_PREFACE.starts_with(&socket.peeked) {

@@ -36,9 +36,6 @@ async fn handshake(
     mut socket: Socket,
     connection: &Connection,
 ) -> io::Result<Box<TlsStream<Socket>>> {
-    if socket.peeked.is_empty() {
-        socket.peek_more().await?;
-    }
     if socket.peeked.first().is_some_and(u8::is_ascii_uppercase) {
         socket.write_all(PLAIN_HTTP_RESPONSE).await?;
         socket.linger().await;

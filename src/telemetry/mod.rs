@@ -13,5 +13,5 @@ mod store_stats;
 pub use counters::{Counter, Striped, Throttle, set_stripe};
 pub use exposition::{Exposition, METRICS_CONTENT_TYPE};
 pub use sink::Sink;
-pub use stats::{KeyType, Outcome, RuleStats, STATS};
+pub use stats::{ClientError, KeyType, Outcome, RuleStats, STATS};
 pub use store_stats::StoreStats;

@@ -1,5 +1,7 @@
 //! What is counted, for the process and for each rule.
 
+use std::fmt;
+use std::net::IpAddr;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
@@ -29,6 +31,7 @@ pub static STATS: ProcessStats = ProcessStats {
     failed_reloads: Counter::new(),
     dropped_log_lines: Counter::new(),
     refused_connections: Counter::new(),
+    client_errors: [const { Counter::new() }; ClientError::ALL.len()],
 };
 
 /// Counters that belong to no rule.
@@ -38,6 +41,7 @@ pub struct ProcessStats {
     pub failed_reloads: Counter,
     pub dropped_log_lines: Counter,
     pub refused_connections: Counter,
+    client_errors: [Counter; ClientError::ALL.len()],
 }
 
 #[derive(Default)]
@@ -71,6 +75,45 @@ impl KeyType {
     pub fn count(self, admitted: bool) {
         let traffic = STATS.traffic.local();
         (if admitted { &traffic.allowed } else { &traffic.rejected })[self as usize].add_locally(1);
+    }
+}
+
+/// What a client did wrong at a level below requests, where no rule or access log sees it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ClientError {
+    MalformedHead,
+    HeadTooLarge,
+    HeaderTimeout,
+    TlsHandshake,
+    ProxyHeader,
+    Http2Protocol,
+}
+
+impl ClientError {
+    const ALL: [Self; 6] = [
+        Self::MalformedHead,
+        Self::HeadTooLarge,
+        Self::HeaderTimeout,
+        Self::TlsHandshake,
+        Self::ProxyHeader,
+        Self::Http2Protocol,
+    ];
+
+    fn label(self) -> &'static str {
+        match self {
+            Self::MalformedHead => "malformed_head",
+            Self::HeadTooLarge => "head_too_large",
+            Self::HeaderTimeout => "header_timeout",
+            Self::TlsHandshake => "tls_handshake",
+            Self::ProxyHeader => "proxy_header",
+            Self::Http2Protocol => "http2_protocol",
+        }
+    }
+
+    /// Counts the error, and logs it with the peer's address, which ordinary lines leave out.
+    pub fn report(self, peer: IpAddr, message: fmt::Arguments<'_>) {
+        STATS.client_errors[self as usize].add(1);
+        tracing::debug!(%peer, reason = self.label(), "{message}");
     }
 }
 
@@ -164,6 +207,11 @@ impl ProcessStats {
         let help = "Connections closed because their address had too many.";
         let refused = self.refused_connections.get();
         out.counter("tidegate_http_refused_connections_total", help, &[], refused);
+        for (error, count) in ClientError::ALL.into_iter().zip(&self.client_errors) {
+            let help = "Connections and HTTP/2 streams ended for a client's error, by reason.";
+            let labels = [("reason", error.label())];
+            out.counter("tidegate_http_client_errors_total", help, &labels, count.get());
+        }
         let version = [("version", env!("CARGO_PKG_VERSION"))];
         out.gauge("tidegate_build_info", "The running version.", &version, 1);
     }

@@ -15,7 +15,12 @@ const V1_MAX_LENGTH: usize = 107;
 pub async fn read(socket: &mut Socket) -> Result<Option<IpAddr>, CloseReason> {
     static LOG_THROTTLE: Throttle = Throttle::new();
     while !is_decided(&socket.peeked) {
-        socket.peek_more().await?;
+        match socket.peek_more().await {
+            Ok(()) => {}
+            // A health check may close without a byte.
+            Err(error) if socket.peeked.is_empty() => return Err(error.into()),
+            Err(_) => return Err(CloseReason::ProxyHeader),
+        }
     }
     let Some((length, source)) = parse(&socket.peeked) else {
         if LOG_THROTTLE.allows() {

@@ -94,6 +94,11 @@ impl ConnTimeouts {
         self.write_blocked_since.get().is_some()
     }
 
+    /// Whether it is the client's turn to send a head, or the rest of one.
+    pub fn awaits_head(&self) -> bool {
+        matches!(self.expired(), CloseReason::HeaderTimeout)
+    }
+
     pub fn note_handshake(&self) {
         self.wait.set(Wait::FirstHead(Instant::now()));
     }

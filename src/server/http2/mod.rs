@@ -1,5 +1,6 @@
 //! Serves HTTP/2 on one connection.
 
+mod resets;
 mod streams;
 
 use std::future::poll_fn;
@@ -15,6 +16,7 @@ use super::conn::{ClientStream, CloseReason, Connection};
 use super::handler::MAX_HEAD;
 use crate::io::{Corked, IdleTimer, Timer};
 use crate::proxy::MAX_BUFFER;
+use resets::ResetReporter;
 use streams::Streams;
 
 const MAX_STREAMS: u32 = 200;
@@ -46,6 +48,7 @@ async fn serve_connection<Stream: ClientStream>(
     streams: &Streams,
 ) -> CloseReason {
     let timeouts = &connection.timeouts;
+    let stream = ResetReporter::new(stream, connection.peer());
     let mut http = pin!(
         Builder::new(streams.clone())
             .max_concurrent_streams(MAX_STREAMS)
