@@ -6,13 +6,13 @@ use std::time::Duration;
 use arc_swap::{ArcSwap, ArcSwapOption};
 use http::uri::PathAndQuery;
 use jsonwebtoken::jwk::Jwk;
-use jsonwebtoken::{Algorithm, DecodingKey, Header};
+use jsonwebtoken::{Algorithm, DecodingKey, DecodingKeyKind, Header};
 use serde_json::Value;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::{sleep, timeout};
 
+use super::Jwt;
 use super::jwt::TokenCache;
-use super::{Jwt, signatures};
 use crate::proxy::{Upstream, UpstreamSpec, fetch};
 
 const MAX_BYTES: usize = 1 << 20;
@@ -67,7 +67,7 @@ impl KeySet {
         let usable = listed.iter().filter(|key| key["use"] != "enc").filter_map(|key| {
             let jwk: Jwk = serde_json::from_value(key.clone()).ok()?;
             let algorithm = key["alg"].as_str().map(str::parse).transpose().ok()?;
-            Some(Key { key: DecodingKey::from_jwk(&jwk).ok()?, id: jwk.common.key_id, algorithm })
+            Some(Key { key: decoding_key(&jwk)?, id: jwk.common.key_id, algorithm })
         });
         let keys: Vec<_> = usable.collect();
         match keys.len() {
@@ -87,10 +87,20 @@ impl KeySet {
     }
 }
 
+fn decoding_key(jwk: &Jwk) -> Option<DecodingKey> {
+    let key = DecodingKey::from_jwk(jwk).ok()?;
+    match key.kind() {
+        // Some issuers write the modulus with a leading zero, which aws-lc refuses.
+        DecodingKeyKind::RsaModulusExponent { n, e } => {
+            Some(DecodingKey::from_rsa_raw_components(n.strip_prefix(&[0]).unwrap_or(n), e))
+        }
+        DecodingKeyKind::SecretOrDer(_) => Some(key),
+    }
+}
+
 impl Keys {
-    /// Starts with `set`, and makes sure that signatures can be verified.
+    /// Starts with `set`.
     pub fn new(set: KeySet) -> Self {
-        signatures::install();
         let current = ArcSwap::from_pointee((set, TokenCache::default()));
         Self { current, unknown_key: Arc::default(), last_error: ArcSwapOption::empty() }
     }

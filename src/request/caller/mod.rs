@@ -3,7 +3,6 @@
 mod api_keys;
 mod jwks;
 mod jwt;
-mod signatures;
 
 use std::sync::Arc;
 

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use serde_json::json;
 
 use super::jwt::ALICE;
-use super::signer::{Signer, jwks};
+use super::signer::{Signer, jwks, jwks_with_leading_zero};
 use super::*;
 
 const OLD: Signer = Signer::Ed25519(1);
@@ -158,4 +158,11 @@ fn check_fetches_nothing() {
     let provider = Provider::start(200, &jwks(&[OLD]));
     Setup::check(provider.config("1h")).env("MIRROR", &provider.server.url()).output().exited(0);
     assert_eq!(provider.server.connections(), 0);
+}
+
+#[test]
+fn a_modulus_with_a_leading_zero_verifies() {
+    let setup = Setup::run(identifying("jwt { jwks keys.json }"));
+    let mirror = Mirror::start(setup.file("keys.json", jwks_with_leading_zero()));
+    assert_eq!(mirror.who(&bearer(&Signer::Rsa.token())), ALICE);
 }

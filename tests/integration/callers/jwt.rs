@@ -77,9 +77,13 @@ fn an_unsigned_token_is_anonymous() {
 
 #[test]
 fn hs256_with_the_public_key_as_its_secret_is_anonymous() {
-    let public_key = Signer::Rsa.public_pem();
-    let token = Signer::Secret(&public_key).token();
-    assert_eq!(trusting(&public_key).who(&bearer(&token)), ANONYMOUS);
+    for signer in [Signer::Rsa, Signer::P256, Signer::Ed25519(1)] {
+        let public_key = signer.public_pem();
+        let mirror = trusting(&public_key);
+        for token in [Signer::Secret(&public_key).token(), signer.forged_token()] {
+            assert_eq!(mirror.who(&bearer(&token)), ANONYMOUS);
+        }
+    }
 }
 
 #[test]

@@ -42,6 +42,14 @@ pub fn jwks(signers: &[Signer]) -> String {
     json!({ "keys": signers.iter().map(|signer| signer.jwk()).collect::<Vec<_>>() }).to_string()
 }
 
+/// The JWKS of [`Signer::Rsa`], with a sign byte before the modulus, as Java writes it.
+pub fn jwks_with_leading_zero() -> String {
+    let modulus = rsa::PublicKeyComponents::<Vec<u8>>::from(rsa_pair().public_key()).n;
+    let mut key = Signer::Rsa.jwk();
+    key["n"] = base64url(&[&[0], &modulus[..]].concat()).into();
+    json!({ "keys": [key] }).to_string()
+}
+
 impl Signer<'_> {
     /// A good token of Alice's.
     pub fn token(self) -> String {
@@ -57,6 +65,19 @@ impl Signer<'_> {
         };
         let message = unsigned(&header, &claims(changes));
         format!("{message}.{}", base64url(&self.sign(message.as_bytes())))
+    }
+
+    /// An HS256 token whose secret is the very bytes that the verifier holds as the public key.
+    pub fn forged_token(self) -> String {
+        let public_key = match self {
+            Self::Secret(_) => unreachable!("a secret has no public key"),
+            Self::Rsa => rsa_pair().public_key().as_ref().to_vec(),
+            Self::P256 => p256().public_key().as_ref().to_vec(),
+            Self::Ed25519(seed) => ed25519(seed).public_key().as_ref().to_vec(),
+        };
+        let message = unsigned(&json!({ "alg": "HS256" }), &claims(json!({})));
+        let tag = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, &public_key), message.as_bytes());
+        format!("{message}.{}", base64url(tag.as_ref()))
     }
 
     /// As `openssl pkey -pubout` writes it.
