@@ -54,7 +54,7 @@ pub fn private_key(file: Value) -> Option<Arc<dyn SigningKey>> {
             "name a PEM file in PKCS#1, SEC1 or PKCS#8 form",
         );
     };
-    let fix = "use RSA of 2048 to 4096 bits, P-256, P-384 or Ed25519";
+    let fix = "use RSA of 2048 to 8192 bits, P-256, P-384, P-521 or Ed25519";
     any_supported_type(&key).ok().or_else(|| file.error("this kind of key is not supported", fix))
 }
 

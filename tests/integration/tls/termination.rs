@@ -151,9 +151,27 @@ fn an_ec_key_is_read_as_sec1_after_its_parameters() {
     assert_serves("a.pem sec1.key");
 }
 
+/// One file with a new key of this kind and its self-signed certificate.
+fn new_identity(kind: &str) -> String {
+    Tool::new("openssl req -x509 -nodes -subj /CN=a.example -keyout - -newkey").args(kind).stdout()
+}
+
 #[test]
-fn a_p384_key_is_read() {
+fn each_documented_kind_of_key_is_served() {
     assert_serves("p384.pem p384.key");
+    for kind in ["ec -pkeyopt ec_paramgen_curve:P-521", "ed25519", "rsa:2560"] {
+        let setup = Setup::run(config("", "tls new.pem new.pem\nrespond 200 hello"));
+        let proxy = setup.file("new.pem", new_identity(kind)).file("ca.pem", pem("ca.pem")).start();
+        assert_contains(&exchange(&proxy, "", "a.example"), "200 OK");
+    }
+}
+
+#[test]
+fn another_kind_of_key_is_refused_with_the_kinds_that_work() {
+    for kind in ["rsa:1024", "ed448", "ec -pkeyopt ec_paramgen_curve:secp256k1"] {
+        let check = Setup::check(site("tls new.pem new.pem")).file("new.pem", new_identity(kind));
+        assert_contains(&check.output().exited(1).stderr, "2048 to 8192 bits");
+    }
 }
 
 #[test]
