@@ -1,6 +1,7 @@
-//! TLS from clients.
+//! TLS from clients, and the key exchange in both directions.
 
 mod client_certificates;
+mod key_exchange;
 mod termination;
 
 use crate::support::proxying::*;
