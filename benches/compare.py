@@ -5,6 +5,7 @@ The proxy has one worker on core 0. The load and the upstream share core 1. Run 
 """
 
 import argparse
+import re
 import resource
 import socket
 import subprocess
@@ -53,19 +54,33 @@ class Bench:
     def keys(self, modulus: int, first: int = 0) -> list[str]:
         return harness.counting_keys(self.job.directory, modulus, first)
 
-    def h2load(self, server: Server) -> Load:
+    def h2load(self, server: Server, *options: str) -> Load:
+        """Runs h2load, again and again if it ends before the turn does."""
         log = self.job.directory / "h2load.log"
         log.unlink(missing_ok=True)
-        command = ["h2load", "-c16", "-m4", f"-D{self.seconds}", f"--log-file={log}"]
-        command = harness.pinned(LOAD_CORE, [*command, f"https://127.0.0.1:{server.port}/"])
-        report = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+        command = ["h2load", *options, f"--log-file={log}", f"https://127.0.0.1:{server.port}/"]
+        started, report = time.monotonic(), ""
+        while (seconds := time.monotonic() - started) < self.seconds:
+            report += harness.output(harness.pinned(LOAD_CORE, command))
         require("Application protocol: h2" in report, "the proxy speaks HTTP/2")
+        require("TLS Protocol: TLSv1.3" in report, "the proxy speaks TLS 1.3")
         times = sorted(int(line.split()[2]) / 1000 for line in log.read_text().splitlines())
-        done, good = int(field(r"(\d+) done", report)), int(field(r"(\d+) succeeded", report))
-        errors = int(field(r"(\d+) errored", report))
-        return Load(
-            done, self.seconds, done - good, errors, median(times), times[-len(times) // 100]
+        done, good, errors = (
+            sum(map(int, re.findall(rf"(\d+) {word},", report)))
+            for word in ("done", "succeeded", "errored")
         )
+        group = field(r"Server Temp Key: (?:ECDH )?([\w-]+)", report)
+        p99 = times[-len(times) // 100]
+        return Load(done, seconds, done - good, errors, median(times), p99, group)
+
+    def streams(self, server: Server) -> Load:
+        return self.h2load(server, "-c16", "-m4", f"-D{self.seconds}")
+
+    def handshakes(self, server: Server) -> Load:
+        """One request a connection. Unlike wrk, h2load never resumes a session."""
+        # As stock clients offer, with a key share for the first. openssl.cnf may say otherwise.
+        groups = "--groups=X25519:P-256:P-384"
+        return self.h2load(server, f"-c{CONNECTIONS}", f"-n{CONNECTIONS}", groups)
 
     def take_turns(self, turns: dict[str, Callable[[], Sample]]) -> dict[str, list[Sample]]:
         """The first round warms up, and is not counted."""
@@ -86,18 +101,21 @@ def sample(server: Server, drive: Callable[[Server], Load], refused: bool = Fals
 def rows(title: str, samples: dict[str, list[Sample]], base: str) -> Iterator[list[str]]:
     """The ratio is the median of each round's, since the machine's speed drifts between rounds."""
     for name, own in samples.items():
+        ratios = [a.cpu_micros / b.cpu_micros for a, b in zip(own, samples[base])]
+        spread = "" if name == base else f" ({min(ratios):.2f} to {max(ratios):.2f})"
+        group = own[0].load.tls_group
         yield [
             title,
-            name,
+            f"{name} ({group})" if group else name,
             f"{median(each.cpu_micros for each in own):.1f} µs",
-            f"{median(a.cpu_micros / b.cpu_micros for a, b in zip(own, samples[base])):.2f}",
+            f"{median(ratios):.2f}{spread}",
             f"{median(each.load.requests / each.load.seconds for each in own):,.0f}",
             f"{median(each.load.p99_ms for each in own):.1f} ms",
         ]
         title = ""
 
 
-HEADER = ["load", "", "CPU a request", "ratio", "requests a second", "p99"]
+HEADER = ["load", "", "CPU a request", "ratio (min to max)", "requests a second", "p99"]
 
 
 def cost(bench: Bench, only: list[str]) -> None:
@@ -106,7 +124,8 @@ def cost(bench: Bench, only: list[str]) -> None:
         "one key": (job, bench.wrk),
         "100,000 keys": (replace(job, by_header=True), lambda s: bench.wrk(s, *bench.keys(10**5))),
         "flood": (replace(job, limit="tight"), bench.wrk),
-        "TLS, HTTP/2": (replace(job, tls=True), bench.h2load),
+        "TLS, HTTP/2": (replace(job, tls=True), bench.streams),
+        "TLS handshakes": (replace(job, tls=True), bench.handshakes),
         "1 MB bodies": (job, partial(bench.wrk, path="/large")),
         "new connections": (job, lambda server: bench.wrk(server, "-H", "Connection: close")),
     }

@@ -185,6 +185,7 @@ class Load:
     errors: int
     median_ms: float
     p99_ms: float
+    tls_group: str = ""
 
 
 def wrk(url: str, seconds: int, connections: int, *more: str, core: int | None = None) -> Load:
