@@ -22,6 +22,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinHandle;
 
 use crate::instance::Instance;
+use crate::telemetry::panics;
 pub use response::SERVER_NAME;
 
 const MAX_CONNECTIONS: usize = 64;
@@ -46,7 +47,8 @@ pub async fn serve(listener: TcpListener, instance: Arc<Instance>) {
             oldest.abort();
             let _ = oldest.await;
         }
-        open.push_back(tokio::spawn(serve_connection(stream, instance.clone(), is_on_loopback)));
+        let connection = serve_connection(stream, instance.clone(), is_on_loopback);
+        open.push_back(tokio::spawn(panics::contained(connection)));
     }
 }
 

@@ -8,7 +8,7 @@ use hyper::body::Incoming;
 use super::response::{AdminResponse, ApiError, json_response, with_body, wrong_method};
 use super::{access, health, keys, metrics, overview};
 use crate::instance::Instance;
-use crate::telemetry::METRICS_CONTENT_TYPE;
+use crate::telemetry::{METRICS_CONTENT_TYPE, panics};
 
 /// Handles one request. `/metrics` and `/health` are open to all, and the rest is access-checked.
 pub async fn route(
@@ -38,8 +38,8 @@ pub async fn route(
         return Ok(json_response(status, &reload.to_json()));
     }
     // With very many rules, rendering takes a while, and must not hold up signals and sweeps.
-    let Ok(Some(response)) = tokio::task::spawn_blocking(move || get(&instance, &path)).await
-    else {
+    let render = panics::contained_blocking(move || get(&instance, &path));
+    let Ok(Some(response)) = tokio::task::spawn_blocking(render).await else {
         let reason = "no such route; try /, /metrics, /health or /api/rules";
         return Err(ApiError::new(StatusCode::NOT_FOUND, reason));
     };

@@ -8,7 +8,7 @@ use clap::Args;
 
 use super::common::{ConfigFlags, DEFAULT_LISTEN, Error, LogFlags, block_on};
 use crate::config::{Flags, Origin, Source};
-use crate::runtime::Server;
+use crate::runtime::{Server, supervise};
 
 // The arguments of `tidegate run`.
 #[derive(Args)]
@@ -34,7 +34,10 @@ pub struct Run {
 impl Run {
     /// Serves until a signal stops the process.
     pub fn execute(self) -> Result<(), Error> {
-        let _logging = self.log.start()?;
+        supervise(self.log.start()?, || self.serve())?
+    }
+
+    fn serve(self) -> Result<(), Error> {
         let source = self.into_source()?;
         let config = source.load().map_err(Error::Config)?;
         block_on(async {

@@ -2,8 +2,10 @@
 //!
 //! It starts them, passes reloads to them and stops them. What a worker does is in `server`.
 
+mod crash;
 mod housekeeping;
 mod supervisor;
 mod workers;
 
+pub use crash::supervise;
 pub use supervisor::Server;

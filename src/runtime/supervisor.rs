@@ -10,23 +10,23 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 
-use super::housekeeping;
 use super::workers::Workers;
+use super::{crash, housekeeping};
 use crate::admin;
 use crate::config::{Config, Settings, Source};
 use crate::instance::{Generation, Instance, Reload, ReloadRequest};
 use crate::server::listener::Listeners;
 use crate::server::{access_log, detached_responses, listener};
-use crate::telemetry::STATS;
 use crate::telemetry::logs::STARTUP;
+use crate::telemetry::{STATS, panics};
 
 /// A running proxy.
 pub struct Server {
     source: Source,
     /// Some settings are fixed at the start, whatever later reloads say.
     first_settings: Settings,
-    instance: Arc<Instance>,
-    workers: Workers,
+    pub(super) instance: Arc<Instance>,
+    pub(super) workers: Workers,
     listeners: Listeners,
     admin_address: Option<std::net::SocketAddr>,
     hangup: Signal,
@@ -61,6 +61,7 @@ impl Server {
         let (request_reload, reload_requests) = mpsc::channel(1);
         let instance =
             Arc::new(Instance::new(Generation::first(config).await?, worker_count, request_reload));
+        crash::save_on_panic(&instance);
         let workers = Workers::start(&instance)?;
         listeners.accept_on(opened, workers.acceptor(), &instance.generation.load().config);
 
@@ -138,7 +139,8 @@ impl Server {
     /// Everything that can fail comes before anything changes. Returns warnings, or errors.
     async fn try_reload(&mut self) -> Result<Vec<String>, Vec<String>> {
         let source = self.source.clone();
-        let loaded = tokio::task::spawn_blocking(move || source.load()).await;
+        let load = panics::contained_blocking(move || source.load());
+        let loaded = tokio::task::spawn_blocking(load).await;
         let config = loaded
             .map_err(|error| vec![error.to_string()])?
             .map_err(|report| report.errors.iter().map(ToString::to_string).collect::<Vec<_>>())?;
@@ -177,7 +179,7 @@ impl Server {
         changed.map(|(setting, _)| format!("the change to `{setting}` needs a restart"))
     }
 
-    async fn drain(mut self) {
+    pub(super) async fn drain(mut self) {
         self.instance.draining.store(true, Relaxed);
         self.reload_requests.close();
         self.listeners.close_all_but(&[]).await;

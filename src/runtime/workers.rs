@@ -8,7 +8,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use crate::instance::{Generation, Instance};
 use crate::server::{Inbox, Message, Worker};
-use crate::telemetry;
+use crate::telemetry::{self, panics};
 
 /// The supervisor's handle to the workers.
 pub struct Workers {
@@ -33,7 +33,9 @@ impl Workers {
                 match builder.enable_all().event_interval(509).build_local(Default::default()) {
                     Ok(runtime) => {
                         drop(started);
-                        runtime.block_on(Worker::new(index, instance, inboxes).run(inbox));
+                        let worker = Worker::new(index, instance, inboxes);
+                        panics::contain_on_this_thread();
+                        runtime.block_on(panics::fatal(worker.run(inbox)));
                     }
                     Err(error) => drop(started.send(error)),
                 }

@@ -7,7 +7,8 @@ use tracing_subscriber::EnvFilter;
 
 use super::Sink;
 
-/// The target of the few lines that say where the process listens. No filter hides them.
+/// The target of the few lines that say where the process listens, and of panics. No filter hides
+/// them.
 pub const STARTUP: &str = "startup";
 
 /// Flushes the log when dropped.

@@ -6,6 +6,7 @@
 mod counters;
 mod exposition;
 pub mod logs;
+pub mod panics;
 mod sink;
 mod stats;
 mod store_stats;

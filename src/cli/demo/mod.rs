@@ -18,7 +18,7 @@ use tokio::net::TcpListener;
 use super::common::{DEFAULT_LISTEN, Error, LogFlags, block_on, socket_address};
 use crate::config::{Admin, Flags, Source};
 use crate::rules::describe;
-use crate::runtime::Server;
+use crate::runtime::{Server, supervise};
 
 // The arguments of `tidegate demo`.
 #[derive(Args)]
@@ -39,7 +39,10 @@ pub struct Demo {
 impl Demo {
     /// Prints what to try, and serves until a signal stops the process.
     pub fn execute(self) -> Result<(), Error> {
-        let _logging = self.log.start()?;
+        supervise(self.log.start()?, || self.serve())?
+    }
+
+    fn serve(self) -> Result<(), Error> {
         block_on(async {
             let upstream = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
             let flags = Flags {
