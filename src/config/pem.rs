@@ -55,7 +55,17 @@ pub fn private_key(file: Value) -> Option<Arc<dyn SigningKey>> {
         );
     };
     let fix = "use RSA of 2048 to 8192 bits, P-256, P-384, P-521 or Ed25519";
-    any_supported_type(&key).ok().or_else(|| file.error("this kind of key is not supported", fix))
+    let key = any_supported_type(&from_legacy_ed25519(&key).unwrap_or(key));
+    key.ok().or_else(|| file.error("this kind of key is not supported", fix))
+}
+
+/// ring 0.16 and the tools built on it wrote Ed25519 keys with a wrong tag on the public half,
+/// which aws-lc refuses. This returns the private half alone, as PKCS#8 version 1.
+fn from_legacy_ed25519(key: &PrivateKeyDer) -> Option<PrivateKeyDer<'static>> {
+    const LEGACY: &[u8] = b"\x30\x53\x02\x01\x01\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
+    const VERSION_1: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
+    let seed = key.secret_der().strip_prefix(LEGACY)?.get(..32)?;
+    Some(PrivateKeyDer::Pkcs8([VERSION_1, seed].concat().into()))
 }
 
 /// A file's text, without the indentation and stray spaces that pasting leaves.

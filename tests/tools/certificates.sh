@@ -24,6 +24,7 @@ issue ca a "${ec[@]}" "${leaf[@]}" "${names[@]}"
 issue ca renewed "${ec[@]}" "${leaf[@]}" "${names[@]}"
 issue ca rsa -newkey rsa:2048 "${leaf[@]}" "${names[@]}"
 issue ca p384 -newkey ec -pkeyopt ec_paramgen_curve:P-384 "${leaf[@]}" "${names[@]}"
+issue ca ed25519 -newkey ed25519 "${leaf[@]}" "${names[@]}"
 issue ca b "${ec[@]}" "${leaf[@]}" -addext 'subjectAltName=DNS:b.example,DNS:*.b.example'
 
 issue ca intermediate "${ec[@]}"
@@ -43,3 +44,15 @@ openssl x509 -in a.pem -text -out annotated.pem
 cat a.key a.pem >combined.pem
 sed 's/$/\r/' a.pem >crlf.pem
 sed 's/$/\r/' a.key >crlf.key
+
+# As ring 0.16 wrote it: PKCS#8 version 2, with an explicit tag on the public key.
+{
+    echo '-----BEGIN PRIVATE KEY-----'
+    {
+        printf '\x30\x53\x02\x01\x01'
+        openssl pkey -in ed25519.key -outform der | tail -c 43
+        printf '\xa1\x23'
+        openssl pkey -in ed25519.key -pubout -outform der | tail -c 35
+    } | base64
+    echo '-----END PRIVATE KEY-----'
+} >ring.key

@@ -175,6 +175,11 @@ fn another_kind_of_key_is_refused_with_the_kinds_that_work() {
 }
 
 #[test]
+fn an_ed25519_key_is_read_as_ring_wrote_it() {
+    assert_serves("ed25519.pem ring.key");
+}
+
+#[test]
 fn the_whole_chain_is_sent() {
     assert_serves("fullchain.pem chained.key");
 }
