@@ -51,7 +51,8 @@ async fn handshake(
     let host = named.or_else(default).and_then(|host| host.tls.as_ref());
     let host = host.ok_or_else(|| io::Error::other("a reload took TLS off this port"))?;
 
-    let stream = hello.into_stream(host.config.clone()).await?;
+    let tls_config = host.configs.for_client(&hello.client_hello());
+    let stream = hello.into_stream(tls_config).await?;
     let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
     connection.handshake.get_or_init(|| Handshake::new(host, certificate.map(AsRef::as_ref)));
     Ok(Box::new(stream))

@@ -8,4 +8,4 @@ mod server;
 
 pub use client::{Trust, is_in_date};
 pub use provider::crypto;
-pub use server::{ClientCa, Handshake, HostTls};
+pub use server::{ClientCa, Handshake, HostTls, ServerConfigs};

@@ -15,3 +15,10 @@ pub fn crypto() -> Arc<CryptoProvider> {
     });
     PROVIDER.clone()
 }
+
+/// [`crypto`] for a server that must not choose P-384.
+pub(super) fn crypto_without_p384() -> Arc<CryptoProvider> {
+    let mut provider = CryptoProvider::clone(&crypto());
+    provider.kx_groups.retain(|group| group.name() != SECP384R1.name());
+    provider.into()
+}

@@ -2,14 +2,65 @@
 
 use std::sync::Arc;
 
+use rustls::NamedGroup::{X25519, secp256r1, secp384r1};
 use rustls::ServerConfig;
+use rustls::crypto::aws_lc_rs::Ticketer;
+use rustls::server::ClientHello;
+use rustls::server::danger::ClientCertVerifier;
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use x509_parser::extensions::GeneralName;
+
+use super::crypto;
+use super::provider::crypto_without_p384;
 
 /// A host's `tls` directive, compiled.
 pub struct HostTls {
-    pub config: Arc<ServerConfig>,
+    pub configs: ServerConfigs,
     pub client_ca: Option<ClientCa>,
     pub requires_certificate: bool,
+}
+
+/// Two configurations that differ only in their key exchange groups.
+///
+/// A rustls server picks P-384 over X25519 and P-256 whenever both sides have it, whatever their
+/// order and the client's key share. That costs a stock client a HelloRetryRequest.
+pub struct ServerConfigs {
+    with_p384: Arc<ServerConfig>,
+    without_p384: Arc<ServerConfig>,
+}
+
+impl ServerConfigs {
+    pub fn new(
+        identity: CertifiedKey,
+        verifier: Arc<dyn ClientCertVerifier>,
+    ) -> Result<Self, rustls::Error> {
+        let identity = Arc::new(SingleCertAndKey::from(identity));
+        // Each host has its own tickets, so a session cannot be resumed under another's rules.
+        let ticketer = Ticketer::new()?;
+        let build = |provider| -> Result<_, rustls::Error> {
+            let mut config = ServerConfig::builder_with_provider(provider)
+                .with_safe_default_protocol_versions()?
+                .with_client_cert_verifier(verifier.clone())
+                .with_cert_resolver(identity.clone());
+            config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into(), b"http/1.0".into()];
+            config.ticketer = ticketer.clone();
+            Ok(config)
+        };
+        let without_p384 = build(crypto_without_p384())?;
+        let mut with_p384 = build(crypto())?;
+        with_p384.session_storage = without_p384.session_storage.clone();
+        Ok(Self { with_p384: with_p384.into(), without_p384: without_p384.into() })
+    }
+
+    /// The one that takes this client's key share. rustls does not show the key shares, but
+    /// clients send one for the curve that they list first.
+    pub fn for_client(&self, hello: &ClientHello) -> Arc<ServerConfig> {
+        let mut groups = hello.named_groups().unwrap_or_default().iter();
+        match groups.find(|group| [X25519, secp256r1, secp384r1].contains(group)) {
+            Some(&secp384r1) => self.with_p384.clone(),
+            _ => self.without_p384.clone(),
+        }
+    }
 }
 
 /// A digest of the authorities that a host trusts for client certificates.

@@ -1,16 +1,13 @@
 //! Reads a host's `tls` directive: its certificate, and how it verifies clients' certificates.
 
-use std::sync::Arc;
-
-use rustls::crypto::aws_lc_rs::Ticketer;
+use rustls::RootCertStore;
 use rustls::server::WebPkiClientVerifier;
-use rustls::sign::{CertifiedKey, SingleCertAndKey};
-use rustls::{RootCertStore, ServerConfig};
+use rustls::sign::CertifiedKey;
 
 use crate::config::pem::{certificates, digest, private_key};
 use crate::config::reader::Directive;
 use crate::config::values::Value;
-use crate::tls::{ClientCa, HostTls, crypto, is_in_date};
+use crate::tls::{ClientCa, HostTls, ServerConfigs, crypto, is_in_date};
 
 /// Builds the host's TLS configuration from the files that the directive names.
 pub fn read(directive: Directive) -> Option<HostTls> {
@@ -42,15 +39,11 @@ pub fn read(directive: Directive) -> Option<HostTls> {
                 (builder.build().map_or_else(unusable, Some)?, Some(client_ca))
             }
         };
-        let mut config = ServerConfig::builder_with_provider(crypto())
-            .with_safe_default_protocol_versions()
-            .map_or_else(|error| directive.error(error.to_string(), "report this as a bug"), Some)?
-            .with_client_cert_verifier(verifier)
-            .with_cert_resolver(Arc::new(SingleCertAndKey::from(identity?)));
-        config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into(), b"http/1.0".into()];
-        // Each host has its own tickets, so a session cannot be resumed under another's rules.
-        config.ticketer = Ticketer::new().unwrap_or(config.ticketer);
-        Some(HostTls { config: config.into(), client_ca, requires_certificate })
+        let configs = ServerConfigs::new(identity?, verifier).map_or_else(
+            |error| directive.error(error.to_string(), "report this as a bug"),
+            Some,
+        )?;
+        Some(HostTls { configs, client_ca, requires_certificate })
     })
 }
 
