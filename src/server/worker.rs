@@ -16,6 +16,7 @@ use super::serve::serve_connection;
 use crate::config::{Timeouts, overlap};
 use crate::instance::{Generation, Instance};
 use crate::proxy;
+use crate::telemetry::panics;
 
 /// Inboxes need no bound of their own: connections are counted, and the supervisor awaits replies.
 pub type Inbox = mpsc::UnboundedSender<Message>;
@@ -64,11 +65,11 @@ impl Worker {
     }
 
     pub async fn run(self: Rc<Self>, mut inbox: mpsc::UnboundedReceiver<Message>) {
-        spawn_local(proxy::close_idle_connections());
+        spawn_local(panics::fatal(proxy::close_idle_connections()));
         while let Some(message) = inbox.recv().await {
             match message {
                 Message::Accept(assignment) => {
-                    drop(spawn_local(accept::run(self.clone(), assignment)))
+                    drop(spawn_local(panics::fatal(accept::run(self.clone(), assignment))))
                 }
                 Message::Serve(stream, accepted) => {
                     if let Ok(stream) = TcpStream::from_std(stream) {

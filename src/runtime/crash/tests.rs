@@ -157,6 +157,16 @@ fn a_panic_in_a_workers_loop_is_fatal() {
 }
 
 #[test]
+fn a_panic_in_the_accept_loop_is_fatal() {
+    assert_fatal(async |server| {
+        TRIGGER.set("new connections wait").unwrap();
+        let address = server.addresses().next().unwrap();
+        // More than `max_connections`. The later ones may find the listener gone.
+        std::mem::forget([(); 5].map(|()| TcpStream::connect(address)));
+    });
+}
+
+#[test]
 fn a_panic_in_the_supervisor_is_fatal() {
     assert_fatal(async |_| panic!("injected"));
 }
