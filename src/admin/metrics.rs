@@ -12,10 +12,16 @@ pub fn render(instance: &Instance) -> String {
     generation.store_stats().for_each(|(name, stats)| stats.expose(name, &mut out));
     for (url, upstream) in generation.upstreams.statuses() {
         let labels = [("upstream", url.as_str())];
-        let help = "1 unless the upstream could not be reached or fails its health check.";
+        let help =
+            "1 unless the upstream cannot be reached, does not respond or fails its health check.";
         out.gauge("tidegate_upstream_up", help, &labels, upstream.is_up.into());
         let help = "Connections and exchanges that failed through the upstream's fault.";
         out.counter("tidegate_upstream_errors_total", help, &labels, upstream.errors);
+        for (address, is_up) in &upstream.addresses {
+            let labels = [("upstream", url.as_str()), ("address", address)];
+            let help = "The same as tidegate_upstream_up, for each address of an upstream's name.";
+            out.gauge("tidegate_upstream_address_up", help, &labels, (*is_up).into());
+        }
     }
     let open = instance.open_connections() as u64;
     out.gauge("tidegate_http_connections", "Open client connections.", &[], open);

@@ -85,8 +85,16 @@ impl Generation {
 
     /// Why the process is degraded. Empty if it is healthy.
     pub fn problems(&self) -> Vec<String> {
-        let down = self.upstreams.statuses().into_iter().filter(|(_, status)| !status.is_up);
-        let mut problems: Vec<_> = down.map(|(url, _)| format!("upstream {url} is down")).collect();
+        let mut problems = Vec::new();
+        for (url, status) in self.upstreams.statuses() {
+            if !status.is_up {
+                problems.push(format!("upstream {url} is down"));
+                continue;
+            }
+            let down = status.addresses.iter().filter(|(_, is_up)| !**is_up);
+            problems
+                .extend(down.map(|(address, _)| format!("upstream {url} is down at {address}")));
+        }
         problems.extend(self.stores.iter().flatten().filter_map(|store| store.last_error()));
         let write_error = self.state_file.as_ref().and_then(|file| file.stats.last_error());
         problems

@@ -10,13 +10,14 @@ use std::task::{Context, Poll, ready};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 /// Any byte stream: TCP, TLS or a Unix socket.
-pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
-
-impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
+pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {
+    /// Registers the socket with the calling thread's runtime, in place of the one that has it.
+    fn move_to_this_thread(&mut self) -> io::Result<()>;
+}
 
 /// Ignores failed writes until all that the upstream sent has been read.
 pub struct EarlyResponseIo {
-    stream: Box<dyn Stream>,
+    pub stream: Box<dyn Stream>,
     /// The first write's failure, which the kernel tells only once.
     failure: Option<ErrorKind>,
     has_ended: bool,

@@ -10,10 +10,11 @@ use http::{Request, Response};
 use http_body_util::{BodyExt, Empty, Limited};
 use hyper::body::Incoming;
 use hyper::client::conn::{http1, http2};
-use hyper_util::rt::TokioExecutor;
+use hyper_util::rt::{TokioExecutor, TokioIo};
 
 use super::Upstream;
 use super::client::{Dialed, dial, within};
+use super::upstream::Endpoint;
 
 /// The body of a 200, of up to `max_bytes`.
 pub async fn document(
@@ -22,7 +23,14 @@ pub async fn document(
     max_bytes: usize,
     timeout: Duration,
 ) -> io::Result<Bytes> {
-    let response = get(server, None, path, timeout).await?;
+    let mut result = Err(io::Error::other("its name has no address"));
+    for endpoint in tokio::time::timeout(timeout, server.resolved_endpoints()).await?.iter() {
+        result = get(endpoint, None, path, timeout).await;
+        if result.is_ok() {
+            break;
+        }
+    }
+    let response = result?;
     if response.status() != http::StatusCode::OK {
         return Err(io::Error::other(format!("the server returned {}", response.status())));
     }
@@ -32,17 +40,15 @@ pub async fn document(
 
 /// The connection is closed when the response is dropped.
 pub async fn get(
-    upstream: &Upstream,
+    endpoint: &Endpoint,
     host: Option<&Authority>,
     path: &PathAndQuery,
     timeout: Duration,
 ) -> io::Result<Response<Incoming>> {
     within(timeout, async {
-        while upstream.is_resolving() {
-            tokio::time::sleep(Duration::from_millis(2)).await;
-        }
-        let Dialed { io, speaks_http2 } = dial(upstream, false, timeout).await?;
-        let authority = host.unwrap_or(&upstream.spec.target.authority);
+        let Dialed { io, speaks_http2 } = dial(endpoint, false, timeout).await?;
+        let io = TokioIo::new(io);
+        let authority = host.unwrap_or(&endpoint.spec.target.authority);
         let request =
             Request::builder().header(USER_AGENT, concat!("tidegate/", env!("CARGO_PKG_VERSION")));
         let request = match speaks_http2 {

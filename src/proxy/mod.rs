@@ -1,21 +1,26 @@
 //! Forwards an admitted request to an upstream, and streams the response back.
 //!
-//! `upstream` chooses where it goes, `client` holds the connections, and `forward` joins the two.
-//! Nothing here knows about rate limits.
+//! `upstream` chooses where it goes, `client` holds the connections, `retry` says whether it may be
+//! sent again, and `forward` joins the three. Nothing here knows about rate limits.
 
 mod body;
 mod client;
 mod client_headers;
 pub mod fetch;
 mod forward;
+mod message;
 mod retry;
+mod saved_head;
 pub mod tunnel;
 mod upstream;
 
 pub use body::{Download, Upload};
-pub use client::{MAX_BUFFER, close_idle_connections, default_max_connections};
+pub use client::{
+    MAX_BUFFER, PrivateConn, close_idle_connections, close_one_idle, default_max_connections,
+    is_own_shortage,
+};
 pub use client_headers::{Hop, set_forwarded_headers};
-pub use forward::forward;
+pub use forward::{Downstream, forward};
 pub use upstream::{BalancerSpec, HealthCheck, Scheme, Target, Upstream, UpstreamSpec, Upstreams};
 
 /// Why an exchange with an upstream ended badly.

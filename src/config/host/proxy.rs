@@ -5,11 +5,12 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::HeaderName;
 use http::uri::Authority;
+use rustls::pki_types::ServerName;
 
-use crate::config::pem;
 use crate::config::reader::{Block, Directive};
 use crate::config::values::{Value, settable_header};
 use crate::config::variables::VariableScope;
+use crate::config::{parse_duration, pem};
 use crate::proxy::{BalancerSpec, HealthCheck, Scheme, Target, UpstreamSpec};
 use crate::request::Template;
 use crate::routing::{Action, Rewrites};
@@ -40,7 +41,7 @@ pub fn action(
 /// The action for `--upstream`. An error is reported at `host`.
 pub fn plain_proxy(balancers: &mut Balancers, target: Target, host: Directive) -> Action {
     let trust = pem::trust(host.name(), target.scheme == Scheme::Https, None);
-    let upstreams = vec![UpstreamSpec { target, trust, health_check: None }];
+    let upstreams = vec![UpstreamSpec::new(target, trust)];
     add(balancers, BalancerSpec { upstreams, ..BalancerSpec::default() }, Rewrites::default())
 }
 
@@ -54,10 +55,13 @@ fn balancer(block: &Block) -> BalancerSpec {
     let targets: Vec<_> = urls.into_iter().filter_map(target).collect();
     let any_https = targets.iter().any(|target| target.scheme == Scheme::Https);
     let trust = pem::trust(block.owner.name(), any_https, block.value("ca ca.pem"));
+    let server_name =
+        block.value("server_name api.internal").and_then(|name| server_name(name, any_https));
     let health_check =
         block.one("health_check").and_then(|check| health_check(check, fixed_host(block)));
     let upstreams = targets.into_iter().map(|target| UpstreamSpec {
         trust: trust.clone().filter(|_| target.scheme == Scheme::Https),
+        server_name: server_name.clone(),
         health_check: health_check.clone(),
         target,
     });
@@ -69,8 +73,35 @@ fn balancer(block: &Block) -> BalancerSpec {
         least_conn: block.keyword("lb_algorithm least_conn", &algorithms).unwrap_or(false),
         connect_timeout: block.duration("connect_timeout 5s", default.connect_timeout),
         timeout: block.duration("timeout 60s", default.timeout),
-        idle_timeout: block.duration("idle_timeout 4s", default.idle_timeout),
+        idle_timeout: block
+            .value("idle_timeout 4s")
+            .and_then(idle_timeout)
+            .unwrap_or(default.idle_timeout),
     }
+}
+
+/// Zero is allowed here, and turns reuse off.
+fn idle_timeout(value: Value) -> Option<Duration> {
+    parse_duration(value.text())
+        .filter(|time| time.is_zero())
+        .or_else(|| value.micros())
+        .map(Duration::from)
+}
+
+fn server_name(name: Value, any_https: bool) -> Option<ServerName<'static>> {
+    if !any_https {
+        return name.error(
+            "`server_name` is for an https:// upstream",
+            "remove it; to change the Host header, write `request_header Host NAME`",
+        );
+    }
+    let parsed = ServerName::try_from(name.text().to_owned()).ok();
+    parsed.or_else(|| {
+        name.is_not(
+            "a host name",
+            "write a name that the upstream's certificate has, with no scheme, port or `*`",
+        )
+    })
 }
 
 fn target(url: Value) -> Option<Target> {

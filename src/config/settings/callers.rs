@@ -201,5 +201,5 @@ fn jwks_url(url: Value, refresh: Option<Value>, ca: Option<Value>) -> Option<Jwk
         return None;
     }
     let refresh = refresh.and_then(Value::micros).map_or(Duration::from_secs(300), Duration::from);
-    Some(JwksUrl { server: UpstreamSpec { target, trust, health_check: None }, path, refresh })
+    Some(JwksUrl { server: UpstreamSpec::new(target, trust), path, refresh })
 }

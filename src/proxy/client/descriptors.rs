@@ -1,9 +1,9 @@
 //! Shares out the process's descriptors.
 //!
 //! Each client may need one for itself and one for its upstream. An HTTP/2 client may want
-//! hundreds more, and gets them only from a share that is set aside for that.
+//! hundreds more, and gets them only from a share that is set aside for that. Idle connections have no
+//! share: they use what is left over, and are closed when it is needed.
 
-use std::cell::Cell;
 use std::io;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -16,45 +16,51 @@ static USABLE: LazyLock<usize> = LazyLock::new(|| {
     let limit = getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize);
     limit - (limit / 4).min(256)
 });
+static UPSTREAM_SOCKETS: AtomicUsize = AtomicUsize::new(0);
 static EXTRA_SOCKETS: AtomicUsize = AtomicUsize::new(0);
 
+/// The most client connections, unless `max_connections` says otherwise.
 pub fn default_max_connections() -> usize {
     *USABLE / 8 * 3
 }
 
-/// An upstream socket, which counts against the share if an extra request used it last.
-///
-/// A request is extra if its client's connection has others in flight.
-pub struct Descriptor {
-    is_extra: Cell<bool>,
-}
+/// Counts one socket to an upstream, for as long as it is open.
+pub struct Descriptor(());
+
+/// A place in the share for extra requests: those whose client's connection has others in flight.
+pub struct ExtraShare(());
 
 impl Descriptor {
-    pub fn take(is_extra: bool) -> Option<Self> {
-        let descriptor = Self { is_extra: Cell::new(false) };
-        descriptor.lend(is_extra).then_some(descriptor)
-    }
-
-    /// Whether a request may have it.
-    #[inline]
-    pub fn lend(&self, is_extra: bool) -> bool {
-        if is_extra == self.is_extra.get() {
-            return true;
-        }
-        let change = |count: usize| match is_extra {
-            true => (count < *USABLE / 4).then_some(count + 1),
-            false => Some(count - 1),
-        };
-        let changed = EXTRA_SOCKETS.fetch_update(Relaxed, Relaxed, change).is_ok();
-        self.is_extra.set(is_extra && changed);
-        changed
+    pub fn new() -> Self {
+        UPSTREAM_SOCKETS.fetch_add(1, Relaxed);
+        Self(())
     }
 }
 
 impl Drop for Descriptor {
     fn drop(&mut self) {
-        self.lend(false);
+        UPSTREAM_SOCKETS.fetch_sub(1, Relaxed);
     }
+}
+
+impl ExtraShare {
+    /// `None` if the share is used up.
+    #[inline]
+    pub fn take() -> Option<Self> {
+        let one_more = |count| (count < *USABLE / 4).then_some(count + 1);
+        EXTRA_SOCKETS.fetch_update(Relaxed, Relaxed, one_more).ok().map(|_| Self(()))
+    }
+}
+
+impl Drop for ExtraShare {
+    fn drop(&mut self) {
+        EXTRA_SOCKETS.fetch_sub(1, Relaxed);
+    }
+}
+
+/// Whether upstream sockets have reached into the descriptors that clients may need.
+pub fn are_scarce() -> bool {
+    UPSTREAM_SOCKETS.load(Relaxed) > *USABLE - default_max_connections()
 }
 
 /// Whether it is we who have run out of something, through no fault of an upstream's.

@@ -4,9 +4,19 @@ use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::rc::Rc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll, Waker, ready};
 
-type Connection = Pin<Box<dyn Future<Output = hyper::Result<()>>>>;
+use hyper::client::conn::http1;
+use hyper_util::rt::TokioIo;
+
+use crate::io::EarlyResponseIo;
+use crate::proxy::Upload;
+
+enum Connection {
+    Plain(Box<http1::Connection<TokioIo<EarlyResponseIo>, Upload>>),
+    /// hyper can hand this one's stream to a tunnel, but cannot give it back to us.
+    Upgradable(Pin<Box<dyn Future<Output = hyper::Result<()>>>>),
+}
 
 pub struct Driver {
     /// `None` once it has ended. An error reaches the request that it concerns by another way.
@@ -17,8 +27,8 @@ pub struct Driver {
 }
 
 impl Driver {
-    pub fn new(connection: impl Future<Output = hyper::Result<()>> + 'static) -> Rc<Self> {
-        let connection = RefCell::new(Some(Box::pin(connection) as Connection));
+    pub fn new(connection: http1::Connection<TokioIo<EarlyResponseIo>, Upload>) -> Rc<Self> {
+        let connection = RefCell::new(Some(Connection::Plain(Box::new(connection))));
         Rc::new(Self {
             connection,
             own_task: RefCell::new(Waker::noop().clone()),
@@ -54,11 +64,31 @@ impl Driver {
         }
     }
 
+    /// Call before a request that may get a 101.
+    pub fn allow_upgrade(&self) {
+        let mut connection = self.connection.borrow_mut();
+        *connection = match connection.take() {
+            Some(Connection::Plain(plain)) => {
+                Some(Connection::Upgradable(Box::pin(plain.with_upgrades())))
+            }
+            other => other,
+        };
+    }
+
+    /// Takes the stream of an idle connection back from hyper, if nothing is left unread.
+    pub fn take_stream(&self) -> Option<EarlyResponseIo> {
+        let Connection::Plain(connection) = self.connection.take()? else { return None };
+        let parts = connection.into_parts();
+        parts.read_buf.is_empty().then(|| parts.io.into_inner())
+    }
+
     fn poll(&self, cx: &mut Context<'_>) -> Poll<()> {
         let mut connection = self.connection.borrow_mut();
-        if connection.as_mut().is_some_and(|running| running.as_mut().poll(cx).is_pending()) {
-            return Poll::Pending;
-        }
+        let _result = match &mut *connection {
+            Some(Connection::Plain(running)) => ready!(Pin::new(&mut **running).poll(cx)),
+            Some(Connection::Upgradable(running)) => ready!(running.as_mut().poll(cx)),
+            None => Ok(()),
+        };
         *connection = None;
         Poll::Ready(())
     }

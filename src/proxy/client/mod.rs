@@ -1,10 +1,17 @@
 //! The HTTP client that talks to upstreams: dialling, and the connection pool.
 
+mod conn;
 mod descriptors;
 mod dial;
 mod driver;
-mod pool;
+mod http1;
+mod http2;
+pub mod pool;
+mod private;
+mod shared_pool;
 
-pub use descriptors::{Descriptor, default_max_connections, is_own_shortage};
+pub use conn::{Checkout, ConnState, MAX_BUFFER, Need, SendError};
+pub use descriptors::{default_max_connections, is_own_shortage};
 pub use dial::{Dialed, dial, within};
-pub use pool::{Checkout, MAX_BUFFER, Need, close_idle_connections};
+pub use pool::{close_idle_connections, close_one_idle};
+pub use private::{Owner, PrivateConn, authenticates_connection};

@@ -1,292 +1,286 @@
-//! Connections to upstreams. Each worker keeps its own, so using one takes no lock.
+//! The connection pool: finds a request a connection to an endpoint, or opens one.
+//!
+//! Each worker keeps the connections that it has just used, so a busy one takes no lock. Idle
+//! HTTP/1 connections move on to `shared_pool`, and authenticated ones stay in `private`.
 
 use std::cell::{Cell, RefCell};
-use std::future::poll_fn;
 use std::io;
-use std::pin::Pin;
-use std::rc::{Rc, Weak};
+use std::rc::Rc;
 use std::sync::Arc;
-use std::task::Context;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use foldhash::HashMap;
-use hyper::client::conn::{http1, http2};
-use hyper_util::rt::TokioIo;
-use tokio::task::JoinSet;
-use tokio::time::Instant;
+use tokio::sync::Semaphore;
+use tokio::time::{Instant, sleep};
 
-use super::driver::Driver;
-use super::{Descriptor, Dialed, dial};
-use crate::io::EarlyResponseIo;
-use crate::proxy::body::ResponseTimeout;
-use crate::proxy::retry::SavedHead;
-use crate::proxy::{BalancerSpec, Upload, Upstream};
+use super::descriptors::{Descriptor, ExtraShare};
+use super::http1::Http1Conn;
+use super::http2::Http2Conn;
+use super::{Checkout, ConnState, Dialed, Need, descriptors, dial, is_own_shortage, shared_pool};
+use crate::proxy::upstream::Endpoint;
+use crate::proxy::{BalancerSpec, ProxyError};
+use crate::telemetry::Throttle;
 
-const MAX_IDLE_PER_UPSTREAM: usize = 1024;
-const IDLE_CHECK_INTERVAL: Duration = Duration::from_millis(250);
-/// About the most that one connection buffers, and the largest head of an upstream's.
-pub const MAX_BUFFER: usize = 128 << 10;
-/// The least that RFC 9113 recommends a server to allow.
-const MAX_STREAMS: usize = 100;
-const STREAM_WINDOW: u32 = 256 << 10;
+const MAX_IDLE_PER_ENDPOINT: usize = 1024;
+const IDLE_CHECK_INTERVAL: Duration = Duration::from_millis(100);
+/// A connection that has been idle for this long is offered to the other workers.
+const SHARE_AFTER: Duration = Duration::from_millis(50);
+/// By then, whatever was idle on another worker can be closed from this one.
+const MAX_WAIT_FOR_DESCRIPTOR: Duration = Duration::from_millis(300);
+const WAIT_FOR_ROOM: Duration = Duration::from_millis(10);
 
 thread_local! {
     static POOL: RefCell<HashMap<u64, EndpointConns>> = RefCell::default();
 }
 
-type Http1Conn = Box<Conn<http1::SendRequest<Upload>>>;
-type Http2Conn = Rc<Conn<http2::SendRequest<Upload>>>;
-
-/// A worker's connections to one upstream.
+/// A worker's connections to one endpoint.
 #[derive(Default)]
 struct EndpointConns {
-    idle: Vec<Http1Conn>,
-    multiplexed: Vec<Http2Conn>,
+    /// Oldest first.
+    #[allow(clippy::vec_box, reason = "a checkout moves only the pointer")]
+    idle: Vec<Box<Http1Conn>>,
+    multiplexed: Vec<Rc<Http2Conn>>,
+    dial: Option<Rc<SharedDial>>,
 }
 
-/// One request's use of a connection. Dropping it closes an HTTP/1 connection.
-pub enum Checkout {
-    Http1(Http1Conn),
-    Http2(Http2Conn),
+/// An HTTP/2 connection that is being opened. Other requests wait for it, and open none themselves.
+struct SharedDial {
+    /// Closed when the dial has ended, however it did.
+    ended: Semaphore,
+    error: Cell<Option<ProxyError>>,
 }
 
-/// What a request needs of a connection.
-#[derive(Clone, Copy)]
-pub struct Need {
-    /// HTTP/2, if the upstream speaks it.
-    pub http2: bool,
-    /// See [`Descriptor`].
-    pub is_extra: bool,
+/// Held by the request that dials, which may be cancelled at any time.
+struct DialGuard(Rc<SharedDial>);
+
+/// A connection for a request, and whether it has been used before.
+pub struct Connected {
+    pub checkout: Checkout,
+    pub is_reused: bool,
 }
 
-pub struct Conn<Sender> {
-    pub sender: Sender,
-    upstream: Arc<Upstream>,
-    idle_timeout: Duration,
-    last_used: Cell<Instant>,
-    /// For HTTP/2, as is the next.
-    connection: Weak<RefCell<http2::Connection<TokioIo<EarlyResponseIo>, Upload, Spawner>>>,
-    /// When the first request since the last response was sent.
-    pub awaiting_response_since: Cell<Option<Instant>>,
-    /// For HTTP/1, as are the next two.
-    pub saved_head: SavedHead,
-    driver: Option<Rc<Driver>>,
-    declined_http2: bool,
-    descriptor: Descriptor,
-    /// Dropping this ends the tasks that drive the connection, and so closes it.
-    _tasks: Rc<RefCell<JoinSet<()>>>,
+fn with_conns<T>(endpoint: &Endpoint, change: impl FnOnce(&mut EndpointConns) -> T) -> T {
+    POOL.with_borrow_mut(|pool| change(pool.entry(endpoint.id).or_default()))
 }
 
-#[derive(Clone)]
-struct Spawner(Weak<RefCell<JoinSet<()>>>);
-
-impl Checkout {
-    /// A connection that is open and has room, if there is one.
-    #[inline]
-    pub fn reuse(upstream: &Upstream, need: Need, spec: &BalancerSpec) -> Option<Self> {
-        POOL.with_borrow_mut(|conns| {
-            let EndpointConns { idle, multiplexed } = conns.get_mut(&upstream.id)?;
-            if need.http2
-                && let Some(conn) = multiplexed.iter().find(|conn| has_room(conn, spec))
-            {
-                conn.last_used.set(Instant::now());
-                return Some(Self::Http2(conn.clone()));
-            }
-            let suits = |conn: &Http1Conn| {
-                conn.sender.is_ready()
-                    && (!need.http2 || conn.declined_http2)
-                    && conn.descriptor.lend(need.is_extra)
-            };
-            let conn = idle.remove(idle.iter().rposition(suits)?);
-            conn.driver.iter().for_each(|driver| driver.resume());
-            Some(Self::Http1(conn))
-        })
-    }
-
-    pub async fn connect(
-        upstream: &Arc<Upstream>,
-        http2: bool,
-        spec: &BalancerSpec,
-        descriptor: Descriptor,
-    ) -> io::Result<Self> {
-        let Dialed { io, speaks_http2 } = dial(upstream, http2, spec.connect_timeout).await?;
-        let tasks = Rc::default();
-        let spawner = Spawner(Rc::downgrade(&tasks));
-        if !speaks_http2 {
-            let handshake = http1::Builder::new()
-                .max_header_size(MAX_BUFFER)
-                .max_buf_size(2 * MAX_BUFFER)
-                .handshake(io);
-            let (sender, connection) = handshake.await.map_err(io::Error::other)?;
-            let driver = Driver::new(connection.with_upgrades());
-            spawner.spawn(driver.clone().run());
-            return Ok(Self::Http1(Box::new(Conn {
-                driver: Some(driver),
-                declined_http2: http2,
-                ..Conn::new(sender, upstream, spec, tasks, descriptor)
-            })));
-        }
-        let handshake = http2::Builder::new(spawner.clone())
-            .initial_stream_window_size(STREAM_WINDOW)
-            // Room for every stream, so that slow clients cannot stall the others.
-            .initial_connection_window_size(STREAM_WINDOW * MAX_STREAMS as u32)
-            .max_header_list_size(MAX_BUFFER as u32)
-            .max_send_buf_size(MAX_BUFFER)
-            .handshake(io);
-        let (sender, connection) = handshake.await.map_err(io::Error::other)?;
-        let connection = Rc::new(RefCell::new(connection));
-        let conn = Conn::new(sender, upstream, spec, tasks, descriptor);
-        let conn = Rc::new(Conn { connection: Rc::downgrade(&connection), ..conn });
-        spawner.spawn(poll_fn(move |cx| Pin::new(&mut *connection.borrow_mut()).poll(cx)));
-        with_conns(upstream.id, |conns| conns.multiplexed.push(conn.clone()));
-        Ok(Self::Http2(conn))
-    }
-
-    /// Reads from the upstream in the caller's own task. See [`Driver::poll_here`].
-    pub fn drive(&self, cx: &mut Context<'_>) {
-        if let Self::Http1(conn) = self
-            && let Some(driver) = &conn.driver
+/// One of this worker's connections, if any can take the request at once.
+#[inline]
+pub fn reuse(endpoint: &Endpoint, need: Need, spec: &BalancerSpec) -> Option<Checkout> {
+    with_conns(endpoint, |conns| {
+        if shares_http2(need)
+            && let Some(conn) = conns.multiplexed.iter().find(|conn| conn.has_room(spec.timeout))
         {
-            driver.poll_here(cx);
+            conn.state.last_used.set(Instant::now());
+            return Some(Checkout::Http2(conn.clone()));
         }
-    }
-
-    pub fn upstream(&self) -> &Upstream {
-        match self {
-            Self::Http1(conn) => &conn.upstream,
-            Self::Http2(conn) => &conn.upstream,
+        if !reuses_http1(endpoint, need) {
+            return None;
         }
-    }
-
-    /// Pools the connection after its response has ended. If the upstream responded early, the rest
-    /// of the upload goes on for as long as it moves.
-    pub fn release(self, timeout: &ResponseTimeout) {
-        let mut conn = match self {
-            Self::Http1(conn) => conn,
-            Self::Http2(conn) => return release_stream(conn, timeout),
-        };
-        conn.driver.iter().for_each(|driver| driver.resume());
-        if conn.sender.is_ready() {
-            park(conn);
-        } else if !conn.sender.is_closed() {
-            let mut timeout = timeout.renewed();
-            tokio::task::spawn_local(async move {
-                let ready = timeout.wait_for(conn.sender.ready()).await;
-                if let Ok(Ok(())) = ready {
-                    park(conn);
-                }
-            });
+        let index = conns.idle.iter().rposition(|conn| conn.is_ready())?;
+        if !conns.idle[index].state.suits(need) {
+            return None;
         }
-    }
-
-    /// Gives no more requests to a connection that may be dead.
-    pub fn retire(self) {
-        if let Self::Http2(conn) = self {
-            with_conns(conn.upstream.id, |conns| {
-                conns.multiplexed.retain(|other| !Rc::ptr_eq(other, &conn))
-            });
-        }
-    }
+        let extra = if need.is_extra { Some(ExtraShare::take()?) } else { None };
+        let mut conn = conns.idle.remove(index);
+        conn.extra = extra;
+        Some(Checkout::Http1(conn))
+    })
 }
 
-impl<Sender> Conn<Sender> {
-    fn new(
-        sender: Sender,
-        upstream: &Arc<Upstream>,
-        spec: &BalancerSpec,
-        tasks: Rc<RefCell<JoinSet<()>>>,
-        descriptor: Descriptor,
-    ) -> Self {
-        let last_used = Cell::new(Instant::now());
-        Self {
-            sender,
-            upstream: upstream.clone(),
-            idle_timeout: spec.idle_timeout,
-            last_used,
-            saved_head: SavedHead::default(),
-            driver: None,
-            declined_http2: false,
-            connection: Weak::new(),
-            awaiting_response_since: Cell::new(None),
-            descriptor,
-            _tasks: tasks,
-        }
-    }
-
-    fn may_idle_until(&self, time: Instant) -> bool {
-        self.last_used.get() + self.idle_timeout > time
-    }
+#[inline]
+fn shares_http2(need: Need) -> bool {
+    need.http2 && !need.is_private && !need.idle_timeout.is_zero()
 }
 
-impl Spawner {
-    /// A task's error reaches the request that it concerns by another way.
-    fn spawn(&self, task: impl Future + 'static) {
-        let Some(tasks) = self.0.upgrade() else { return };
-        let mut tasks = tasks.borrow_mut();
-        while tasks.try_join_next().is_some() {}
-        tasks.spawn_local(async { drop(task.await) });
-    }
+#[inline]
+fn reuses_http1(endpoint: &Endpoint, need: Need) -> bool {
+    !need.is_after_stale
+        && !need.idle_timeout.is_zero()
+        && (!need.http2 || endpoint.declines_http2.load(Relaxed))
 }
 
-impl<Task: Future + 'static> hyper::rt::Executor<Task> for Spawner {
-    fn execute(&self, task: Task) {
-        self.spawn(task);
-    }
-}
-
-/// Clients that give up sooner than the timeout would never show that a connection is dead.
-fn has_room(conn: &Http2Conn, spec: &BalancerSpec) -> bool {
-    let allowed =
-        conn.connection.upgrade().map_or(0, |open| open.borrow().current_max_send_streams());
-    !conn.sender.is_closed()
-        && Rc::strong_count(conn) <= MAX_STREAMS.min(allowed)
-        && conn.awaiting_response_since.get().is_none_or(|since| since.elapsed() < spec.timeout)
-}
-
-fn release_stream(conn: Http2Conn, timeout: &ResponseTimeout) {
-    conn.last_used.set(Instant::now());
-    let Some(upload_end) = timeout.upload_end() else { return };
-    let mut timeout = timeout.renewed();
-    tokio::task::spawn_local(async move {
-        match timeout.wait_for(upload_end).await {
-            Ok(()) => conn.last_used.set(Instant::now()),
-            Err(_) => {
-                timeout.give_up_stuck_upload();
-                Checkout::Http2(conn).retire();
+/// Takes a connection from another worker, opens one, or waits for one. It fails with
+/// `Overloaded` if this process has no descriptor for it. Any other error is the endpoint's.
+pub async fn connect(
+    endpoint: &Arc<Endpoint>,
+    need: Need,
+    spec: &BalancerSpec,
+) -> Result<Connected, ProxyError> {
+    static LOG_THROTTLE: Throttle = Throttle::new();
+    let started = Instant::now();
+    let shortage = loop {
+        let is_shared = shares_http2(need) && !endpoint.declines_http2.load(Relaxed);
+        // If the server allows few streams, a long queue must not dial one connection at a time.
+        let may_wait = is_shared && started.elapsed() < spec.connect_timeout / 2;
+        let running = with_conns(endpoint, |conns| conns.dial.clone());
+        if let Some(dial) = running.filter(|dial| may_wait && !dial.ended.is_closed()) {
+            let _ = dial.ended.acquire().await;
+            if let Some(error) = dial.error.get() {
+                return Err(error);
             }
+        } else if let extra = need.is_extra.then(ExtraShare::take)
+            && !matches!(extra, Some(None))
+        {
+            let guard = is_shared.then(|| DialGuard::begin(endpoint));
+            let error = match open(endpoint, need, spec, extra.flatten()).await {
+                Ok(connected) => return Ok(connected),
+                Err(error) => error,
+            };
+            if !is_own_shortage(&error) {
+                endpoint.note_unreachable(&error);
+                let error = error.downcast().unwrap_or(ProxyError::Unreachable);
+                guard.inspect(|guard| guard.0.error.set(Some(error)));
+                return Err(error);
+            }
+            if close_one_idle() {
+                continue;
+            } else if started.elapsed() > MAX_WAIT_FOR_DESCRIPTOR {
+                break error.to_string();
+            }
+            sleep(WAIT_FOR_ROOM).await;
+        } else if started.elapsed() > spec.connect_timeout {
+            break "HTTP/2 streams hold their whole share of descriptors".into();
+        } else {
+            sleep(WAIT_FOR_ROOM).await;
+        }
+        if let Some(checkout) = reuse(endpoint, need, spec) {
+            return Ok(Connected { checkout, is_reused: true });
+        }
+    };
+    if LOG_THROTTLE.allows() {
+        tracing::warn!("no room to connect to an upstream: {shortage}; raise the descriptor limit");
+    }
+    Err(ProxyError::Overloaded)
+}
+
+async fn open(
+    endpoint: &Arc<Endpoint>,
+    need: Need,
+    spec: &BalancerSpec,
+    extra: Option<ExtraShare>,
+) -> io::Result<Connected> {
+    let shared = reuses_http1(endpoint, need).then(|| shared_pool::take(endpoint, need)).flatten();
+    let is_reused = shared.is_some();
+    let (Dialed { io, speaks_http2 }, state) = match shared {
+        Some((io, state)) => (Dialed { io, speaks_http2: false }, state),
+        None => {
+            let descriptor = Descriptor::new();
+            while descriptors::are_scarce() && close_one_idle() {}
+            let dialed = dial(endpoint, need.http2, spec.connect_timeout).await?;
+            if need.http2 {
+                endpoint.declines_http2.store(!dialed.speaks_http2, Relaxed);
+            }
+            (dialed, ConnState::new(endpoint, need, descriptor))
+        }
+    };
+    let checkout = if speaks_http2 {
+        let longest = spec.connect_timeout.min(spec.timeout);
+        let started = tokio::time::timeout(longest, Http2Conn::start(io, state, extra)).await;
+        let conn = started.map_err(|_| io::Error::other(ProxyError::UpstreamTimeout))??;
+        if shares_http2(need) {
+            with_conns(endpoint, |conns| conns.multiplexed.push(conn.clone()));
+        }
+        Checkout::Http2(conn)
+    } else {
+        let mut conn = Http1Conn::start(io, state).await?;
+        conn.extra = extra;
+        Checkout::Http1(conn)
+    };
+    if !is_reused {
+        endpoint.note_connected();
+    }
+    Ok(Connected { checkout, is_reused })
+}
+
+/// Takes back an HTTP/1 connection that is ready for another request.
+#[inline]
+pub fn put(mut conn: Box<Http1Conn>) {
+    conn.extra = None;
+    if conn.state.idle_timeout.get().is_zero() {
+        return;
+    }
+    if let Some(owner) = conn.owner.clone() {
+        return owner.put(Checkout::Http1(conn));
+    }
+    conn.pause();
+    conn.state.last_used.set(Instant::now());
+    conn.state.seen_open_for.set(Duration::ZERO);
+    POOL.with_borrow_mut(|pool| {
+        let idle = &mut pool.entry(conn.state.endpoint.id).or_default().idle;
+        if idle.len() < MAX_IDLE_PER_ENDPOINT {
+            idle.push(conn);
         }
     });
 }
 
-fn with_conns(upstream: u64, change: impl FnOnce(&mut EndpointConns)) {
-    POOL.with_borrow_mut(|conns| change(conns.entry(upstream).or_default()));
+/// Ends one stream's use of an HTTP/2 connection.
+pub fn put_stream(conn: Rc<Http2Conn>) {
+    conn.state.last_used.set(Instant::now());
+    if let Some(owner) = conn.owner.get().cloned() {
+        owner.put(Checkout::Http2(conn));
+    }
 }
 
-fn park(conn: Http1Conn) {
-    conn.driver.iter().for_each(|driver| driver.pause());
-    conn.last_used.set(Instant::now());
-    with_conns(conn.upstream.id, |conns| {
-        if conns.idle.len() < MAX_IDLE_PER_UPSTREAM {
-            conns.idle.push(conn);
-        }
+/// Takes an HTTP/2 connection out of the pool. It closes when its last stream ends.
+pub fn retire(conn: &Rc<Http2Conn>) {
+    with_conns(&conn.state.endpoint, |conns| {
+        conns.multiplexed.retain(|other| !Rc::ptr_eq(other, conn))
     });
+}
+
+/// Frees a descriptor by closing an idle connection, an old one if possible. False if this thread
+/// can reach none.
+pub fn close_one_idle() -> bool {
+    let close_own = |pool: &mut HashMap<u64, EndpointConns>| {
+        let lists = pool.values_mut().map(|conns| &mut conns.idle).filter(|idle| !idle.is_empty());
+        if let Some(idle) = lists.min_by_key(|idle| idle[0].state.last_used.get()) {
+            // Merely dropped, it would keep its socket until its task next runs.
+            drop(idle.remove(0).into_parts());
+            return true;
+        }
+        let is_unused = |conn: &mut Rc<Http2Conn>| Rc::strong_count(conn) == 1;
+        pool.values_mut().any(|conns| conns.multiplexed.extract_if(.., is_unused).next().is_some())
+    };
+    shared_pool::close_oldest() || POOL.with_borrow_mut(close_own)
 }
 
 /// Runs on each worker for as long as it lives.
 pub async fn close_idle_connections() {
     loop {
-        tokio::time::sleep(IDLE_CHECK_INTERVAL).await;
-        let next_check = Instant::now() + IDLE_CHECK_INTERVAL;
-        POOL.with_borrow_mut(|conns| {
-            conns.retain(|_, EndpointConns { idle, multiplexed }| {
-                idle.retain(|conn| !conn.sender.is_closed() && conn.may_idle_until(next_check));
-                idle.iter().flat_map(|conn| &conn.driver).for_each(|driver| driver.resume());
+        sleep(IDLE_CHECK_INTERVAL).await;
+        let now = Instant::now();
+        let next_check = now + IDLE_CHECK_INTERVAL;
+        POOL.with_borrow_mut(|pool| {
+            pool.retain(|_, EndpointConns { idle, multiplexed, dial }| {
+                let unused =
+                    idle.extract_if(.., |conn| conn.state.last_used.get() + SHARE_AFTER <= now);
+                unused
+                    .filter_map(|conn| conn.into_parts())
+                    .for_each(|(io, state)| shared_pool::put(io, state));
                 multiplexed.retain(|conn| {
                     let in_use = Rc::strong_count(conn) > 1;
-                    !conn.sender.is_closed() && (in_use || conn.may_idle_until(next_check))
+                    !conn.is_closed() && (in_use || conn.state.may_idle_until(next_check))
                 });
-                !idle.is_empty() || !multiplexed.is_empty()
+                dial.take_if(|dial| dial.ended.is_closed());
+                !idle.is_empty() || !multiplexed.is_empty() || dial.is_some()
             });
         });
+        shared_pool::sweep(next_check);
+        while descriptors::are_scarce() && shared_pool::close_oldest() {}
+    }
+}
+
+impl DialGuard {
+    fn begin(endpoint: &Endpoint) -> Self {
+        let dial = Rc::new(SharedDial { ended: Semaphore::new(0), error: Cell::new(None) });
+        with_conns(endpoint, |conns| conns.dial = Some(dial.clone()));
+        Self(dial)
+    }
+}
+
+impl Drop for DialGuard {
+    fn drop(&mut self) {
+        self.0.ended.close();
     }
 }

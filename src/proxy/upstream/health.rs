@@ -1,14 +1,13 @@
 //! Active health checks.
 
 use std::io;
-use std::sync::Weak;
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::uri::{Authority, PathAndQuery};
 
-use super::Upstream;
-use crate::proxy::client::is_own_shortage;
-use crate::proxy::fetch;
+use super::Endpoint;
+use crate::proxy::{fetch, is_own_shortage};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct HealthCheck {
@@ -19,25 +18,24 @@ pub struct HealthCheck {
     pub timeout: Duration,
 }
 
-/// Ends when no configuration has the upstream any more.
-pub async fn keep_checking(upstream: Weak<Upstream>, check: HealthCheck) {
+/// Ends when the endpoint is dropped.
+pub(super) async fn keep_checking(endpoint: Arc<Endpoint>, check: HealthCheck) {
     // One failure after a success is ignored, so that a blip does not move traffic.
     let mut passed_last = false;
-    while let Some(upstream) = upstream.upgrade() {
-        let result = probe(&upstream, &check).await;
+    while !endpoint.is_dropped() {
+        let result = probe(&endpoint, &check).await;
         let is_ignored = std::mem::replace(&mut passed_last, result.is_ok()) && result.is_err();
         if !is_ignored && !result.as_ref().is_err_and(is_own_shortage) {
-            upstream.checked(result);
+            endpoint.note_health_check(result);
         }
-        drop(upstream);
         tokio::time::sleep(check.interval).await;
     }
 }
 
-async fn probe(upstream: &Upstream, check: &HealthCheck) -> io::Result<()> {
+async fn probe(endpoint: &Endpoint, check: &HealthCheck) -> io::Result<()> {
     let status =
-        fetch::get(upstream, check.host.as_ref(), &check.path, check.timeout).await?.status();
-    upstream.reached();
+        fetch::get(endpoint, check.host.as_ref(), &check.path, check.timeout).await?.status();
+    endpoint.note_connected();
     if status.is_success() || status.is_redirection() {
         return Ok(());
     }

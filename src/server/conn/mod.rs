@@ -20,6 +20,7 @@ use http::HeaderValue;
 use super::Worker;
 use super::http1::Tunnel;
 use crate::io::Timer;
+use crate::proxy::PrivateConn;
 use crate::tls::Handshake;
 pub use address_limit::AddressGuard;
 pub use close_reason::CloseReason;
@@ -46,6 +47,8 @@ pub struct Connection {
     pub is_cut_short: Cell<bool>,
     /// What follows a response of 101.
     pub tunnel: Cell<Option<Box<Tunnel>>>,
+    /// The upstream connection that this client has authenticated, if it has.
+    pub private_conn: PrivateConn,
     /// In the worker's list.
     index: usize,
 }
@@ -55,6 +58,7 @@ impl Connection {
         Rc::new_cyclic(|this| Self {
             index: worker.connections.borrow_mut().insert(this.clone()),
             timeouts: ConnTimeouts::new(worker.draining.get()),
+            private_conn: PrivateConn::default(),
             worker: worker.clone(),
             local,
             peer: Cell::new(peer.to_canonical()),

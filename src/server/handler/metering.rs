@@ -15,7 +15,7 @@ use super::error::RequestError;
 use super::response_body::Content;
 use crate::http::headers::{remove_where, same_name};
 use crate::limiter::Permit;
-use crate::proxy::{self, Download, ProxyError, Upload};
+use crate::proxy::{self, Download, Downstream, ProxyError, Upload};
 use crate::server::worker::LocalGeneration;
 use crate::time::clock;
 
@@ -35,7 +35,7 @@ pub async fn forward(
     generation: LocalGeneration,
     balancer: usize,
     mut request: Box<Request<Upload>>,
-    is_extra: bool,
+    downstream: Downstream,
     mut permit: Box<Permit>,
 ) -> Result<Response<Content>, ProxyError> {
     if permit.reads_body() {
@@ -45,7 +45,7 @@ pub async fn forward(
         request.headers_mut().insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
     }
     let exchange = async move {
-        let response = proxy::forward(generation.upstreams.balancer(balancer), request, is_extra)
+        let response = proxy::forward(generation.upstreams.balancer(balancer), request, downstream)
             .await
             .inspect_err(|error| {
                 if !error.is_client_error() {

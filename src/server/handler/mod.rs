@@ -24,8 +24,8 @@ use hyper::body::{Body, Incoming};
 use super::conn::Connection;
 use super::http1::Tunnel;
 use super::worker::LocalGeneration;
-use crate::http::RequestBody;
-use crate::proxy::{self, Upload};
+use crate::http::{RequestBody, grpc};
+use crate::proxy::{self, Downstream, Upload};
 use crate::telemetry::STATS;
 use crate::time::clock;
 use admission::{Admission, Forwarding, admit, resume};
@@ -124,18 +124,24 @@ fn forward(
     forwarding.prepare(&mut head, connection, settings);
     let Forwarding { balancer, edits, max_body_size, rate_limit_headers, .. } = forwarding;
     let is_head = head.method == Method::HEAD;
-    let is_extra = connection.timeouts.in_flight() > 1;
+    let downstream = Downstream {
+        is_extra: connection.timeouts.in_flight() > 1,
+        owner: connection.private_conn.owner(&head.headers),
+    };
     let hold = || BodyInFlight::begin(connection);
     let upload = Upload::new(body, max_body_size, settings.timeouts.body, hold);
-    let request = Box::new(Request::from_parts(head, upload));
+    let mut request = Box::new(Request::from_parts(head, upload));
     later(async move {
-        exchange.wait_for_delay().await;
+        if exchange.delay().is_some() {
+            exchange.wait_for_delay().await;
+            grpc::reduce_timeout(request.headers_mut(), exchange.started.elapsed());
+        }
         let metered = exchange.permit.as_mut().and_then(|permit| permit.take_metered());
         let result = if let Some(permit) = metered {
-            Box::pin(metering::forward(generation, balancer, request, is_extra, permit)).await
+            Box::pin(metering::forward(generation, balancer, request, downstream, permit)).await
         } else {
             let balancer = generation.upstreams.balancer(balancer);
-            proxy::forward(balancer, request, is_extra).await.map(|it| it.map(Content::Upstream))
+            proxy::forward(balancer, request, downstream).await.map(|it| it.map(Content::Upstream))
         };
         // A client that breaks off its own request is counted, whatever we tell it.
         let settles = !result.as_ref().is_err_and(|error| error.is_client_error());

@@ -10,7 +10,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::oneshot;
 
 use crate::instance::Instance;
-use crate::proxy::default_max_connections;
+use crate::proxy::{self, default_max_connections};
 use crate::server::{Inbox, Message, Worker};
 use crate::telemetry::Throttle;
 
@@ -63,7 +63,7 @@ pub async fn run(worker: Rc<Worker>, Assignment { socket, address, mut stop }: A
         Ok(listener) => listener,
         Err(error) => return tracing::error!("cannot accept on {address}: {error}"),
     };
-    let mut dispatcher = Dispatcher { worker, address, turn: 0 };
+    let dispatcher = Dispatcher { worker, address };
     let _closed = loop {
         let (stream, peer) = tokio::select! {
             biased;
@@ -96,6 +96,7 @@ async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
         match listener.accept().await {
             Ok(accepted) => return accepted,
             Err(error) if error.kind() == std::io::ErrorKind::ConnectionAborted => {}
+            Err(error) if proxy::is_own_shortage(&error) && proxy::close_one_idle() => {}
             Err(error) => {
                 if LOG_THROTTLE.allows() {
                     tracing::warn!("cannot accept a connection, so backing off: {error}");
@@ -125,11 +126,10 @@ async fn wait_for_room(worker: &Worker) {
 struct Dispatcher {
     worker: Rc<Worker>,
     address: SocketAddr,
-    turn: usize,
 }
 
 impl Dispatcher {
-    fn dispatch(&mut self, stream: TcpStream, peer: SocketAddr) {
+    fn dispatch(&self, stream: TcpStream, peer: SocketAddr) {
         let mut local = self.address;
         if local.ip().is_unspecified() {
             let Ok(actual) = stream.local_addr() else { return };
@@ -137,9 +137,9 @@ impl Dispatcher {
         }
         let instance = self.worker.instance.clone();
         let counts = &instance.connections;
-        self.turn = (self.turn + 1) % counts.len();
-        let from_turn = (self.turn..counts.len()).chain(0..self.turn);
-        let chosen = from_turn.min_by_key(|index| counts[*index].load(Relaxed)).unwrap_or(0);
+        // Ties go to the first, so light traffic stays on few workers and shares their connections.
+        let chosen =
+            (0..counts.len()).min_by_key(|index| counts[*index].load(Relaxed)).unwrap_or(0);
         counts[chosen].fetch_add(1, Relaxed);
 
         let accepted = Accepted { peer, local, instance, worker: chosen };

@@ -45,7 +45,7 @@ fn a_request_can_be_taken_through_its_steps_one_by_one() {
         let body = RequestBody { prefix: "body".into(), rest: None };
         let upload = Upload::new(body, u64::MAX, Duration::from_secs(20), || ());
         let request = Box::new(Request::from_parts(info.head.clone(), upload));
-        let response = forward(upstreams.balancer(0), request, false).await.unwrap();
+        let response = forward(upstreams.balancer(0), request, Default::default()).await.unwrap();
         assert_eq!((upstream.last().target(), upstream.last().text()), ("/b", "body"));
 
         permit.see_head(response.status(), response.headers(), clock::now());

@@ -190,8 +190,11 @@ fn a_lost_request_is_resent_only_once() {
 }
 
 #[test]
-fn a_lost_put_with_a_body_is_not_resent() {
-    let (_proxy, _upstream, mut client) = lose(&Request::new("PUT", "/").body("body"));
+fn a_lost_put_is_resent_with_its_body_of_up_to_64_kib() {
+    let body = "x".repeat(64 << 10);
+    let (_proxy, upstream, _client) = lose(&Request::new("PUT", "/").body(&body));
+    assert_eq!(upstream.accept().read().text(), body);
+    let (_proxy, _upstream, mut client) = lose(&Request::new("PUT", "/").body(body + "x"));
     assert_eq!(client.read().status(), 502);
 }
 

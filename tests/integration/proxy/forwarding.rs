@@ -252,3 +252,34 @@ fn a_dead_upstream_is_502_until_it_comes_back() {
 fn an_upstream_that_does_not_speak_http_is_502() {
     assert_eq!(relayed("220 mail ready\r\n\r\n").status(), 502);
 }
+
+#[test]
+fn a_204_loses_its_content_length() {
+    let upstream = Upstream::responding("HTTP/1.1 204 No Content\r\nContent-Length: 2\r\n\r\n");
+    let response = Tidegate::in_front_of(&upstream.url(), "").get("/");
+    assert_eq!((response.status(), response.header("content-length")), (204, None));
+}
+
+#[test]
+fn a_426_keeps_the_protocols_that_it_asks_for() {
+    let upstream = Upstream::responding(
+        "HTTP/1.1 426 Upgrade Required\r\nConnection: upgrade\r\nUpgrade: websocket\r\nContent-Length: 0\r\n\r\n",
+    );
+    let proxy = Tidegate::in_front_of(&upstream.url(), "");
+    let response = proxy.get("/");
+    assert_eq!((response.status(), response.header("upgrade")), (426, Some("websocket")));
+    assert_eq!(response.header("connection"), Some("Upgrade"));
+}
+
+#[test]
+fn a_delay_is_taken_off_a_grpc_timeout() {
+    let upstream = Upstream::start();
+    let proxy = Tidegate::in_front_of(&upstream.url(), "rate_limit { rate 1/2s; delay 5s }");
+    let requests = [(); 2].map(|()| get("/").header("grpc-timeout", "60S"));
+    assert_eq!(at_once(proxy.address(), requests), [200, 200]);
+    let [first, delayed] = &upstream.requests()[..] else { panic!("two requests came") };
+    assert_eq!(first.header("grpc-timeout"), Some("60S"));
+    let micros: u64 =
+        delayed.header("grpc-timeout").unwrap().strip_suffix('u').unwrap().parse().unwrap();
+    assert!(micros < 59_500_000, "{micros}");
+}

@@ -107,3 +107,75 @@ fn a_client_that_leaves_a_stuck_upload_frees_the_upstream() {
     client.cancel(stream);
     server.read_until_closed();
 }
+
+/// The bytes of the next request's body, up to `size`.
+fn read_body(server: &mut Http2, size: usize) -> Vec<u8> {
+    let mut body = Vec::new();
+    while body.len() < size {
+        body.extend(server.expect(DATA).payload);
+    }
+    body
+}
+
+#[test]
+fn a_request_that_was_not_processed_is_sent_again_with_its_body() {
+    let (proxy, upstream) = h2c("");
+    let body: Vec<u8> = (0..60_000).map(|index| index as u8).collect();
+    let mut client = send(&proxy, &Request::new("POST", "/").header("Content-Length", "60000"));
+    client.write(&body[..20_000]);
+    let mut first = Http2::accept(upstream.accept(), &[]);
+    read_body(&mut first, 20_000);
+    first.write(GOAWAY, 0, 0, &[0; 8]);
+    let mut second = Http2::accept(upstream.accept(), &[]);
+    client.write(&body[20_000..]);
+    assert!(read_body(&mut second, 60_000) == body);
+    second.write(HEADERS, END_HEADERS | END_STREAM, 1, STATUS_200);
+    assert_eq!(client.read().status(), 200);
+}
+
+#[test]
+fn one_with_a_larger_body_is_not() {
+    let (proxy, upstream) = h2c("");
+    let mut client = send(&proxy, &post("/", vec![0; (64 << 10) + 1]));
+    let mut server = Http2::accept(upstream.accept(), &[]);
+    server.expect(DATA);
+    server.write(RST_STREAM, 0, 1, &[0, 0, 0, 7]);
+    assert_eq!(client.read().status(), 502);
+    assert!(!upstream.has_caller());
+}
+
+#[test]
+fn a_hundred_streams_at_once_wait_for_one_connection() {
+    let (proxy, upstream) = h2c("connect_timeout 20s");
+    let mut client = Http2::connect(proxy.address());
+    (0..100).for_each(|_| _ = client.ask("GET", "/", &[]));
+    let mut server = Http2::accept(upstream.accept(), &[]);
+    let streams: Vec<_> = (0..100).map(|_| server.expect(HEADERS).stream).collect();
+    assert_eq!(streams.last(), Some(&199));
+    assert!(!upstream.has_caller());
+}
+
+#[test]
+fn those_that_wait_for_a_connection_fail_with_it() {
+    let (proxy, upstream) = h2c("");
+    let mut clients = [(); 3].map(|()| send(&proxy, &get("/")));
+    thread::sleep(MOMENT);
+    drop(upstream.accept());
+    assert_eq!(clients.each_mut().map(|client| client.read().status()), [502; 3]);
+    assert!(!upstream.has_caller());
+}
+
+#[test]
+fn an_authenticated_http2_connection_is_not_shared_either() {
+    let (proxy, upstream) = h2c("");
+    let mut user = send(&proxy, &get("/").header("Authorization", "Negotiate YIIFyw"));
+    let mut private = Http2::accept(upstream.accept(), &[]);
+    respond(&mut private, END_STREAM);
+    user.read();
+    let _stranger = send(&proxy, &get("/"));
+    Http2::accept(upstream.accept(), &[]).expect(HEADERS);
+    user.write(get("/").bytes());
+    assert_eq!(private.expect(HEADERS).stream, 3);
+    drop(user);
+    private.read_until_closed();
+}

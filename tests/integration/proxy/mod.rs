@@ -2,9 +2,12 @@
 
 mod balancing;
 mod descriptors;
+mod failover;
 mod forwarding;
 mod grpc;
 mod http2_upstreams;
+mod names;
+mod pool;
 mod streaming;
 mod tunnels;
 mod upstream_transports;

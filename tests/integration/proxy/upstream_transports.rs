@@ -1,9 +1,10 @@
-//! https, h2c and Unix-socket upstreams, played by nginx, and upstreams given by name.
+//! https, h2c and Unix-socket upstreams, played by nginx.
 
+use super::names::resolving;
 use super::*;
 
 /// Listens on `port` with these options, and on nginx.sock. It responds with what it was asked.
-fn nginx(port: &Port, options: &str, certificate: &str) -> Running {
+pub fn nginx(port: &Port, options: &str, certificate: &str) -> Running {
     let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
         .map(|kind| format!("{kind}_temp_path .;"));
     let config = format!(
@@ -30,17 +31,6 @@ fn verified(certificate: &str, ca: &str) -> u16 {
     let port = Port::reserve();
     let _nginx = nginx(&port, "ssl http2", certificate);
     start_tls(config("", &format!("proxy https://{port} {{ ca {ca} }}"))).get("/").status()
-}
-
-/// A proxy for which `localhost` has these addresses, in a file called `hosts`.
-fn resolving(addresses: &[&str], host: &str) -> Tidegate {
-    let hosts: String = addresses.iter().map(|address| format!("{address} localhost\n")).collect();
-    Setup::run(config("", host))
-        .with_certificates()
-        .file("hosts", hosts)
-        .env("LD_PRELOAD", "libnss_wrapper.so")
-        .env("NSS_WRAPPER_HOSTS", "hosts")
-        .start()
 }
 
 #[test]
@@ -122,24 +112,26 @@ fn a_missing_unix_socket_is_502() {
 }
 
 #[test]
-fn each_address_of_a_name_is_tried() {
+fn server_name_is_sent_and_verified_in_place_of_the_address() {
     let port = Port::reserve();
-    let _nginx = nginx(&port, "", "a");
-    let host = format!("proxy http://localhost:{} {{ timeout 2s }}", port.number());
-    assert_eq!(resolving(&["127.99.0.2", Port::IP], &host).admitted(4, &get("/")), 4);
+    let _nginx = nginx(&port, "ssl", "b");
+    let through = |options| {
+        start_tls(config("", &format!("proxy https://{port} {{ ca ca.pem; {options} }}")))
+    };
+    assert_eq!(through("server_name b.example").get("/").text(), "HTTP/1.1 localhost / b.example");
+    assert_eq!(through("server_name a.example").get("/").status(), 502);
+    let without = through("");
+    assert_eq!(without.get("/").status(), 502);
+    without.log_line("`server_name NAME`");
 }
 
 #[test]
-fn a_name_that_moves_is_followed() {
-    let port = Port::reserve();
-    let _nginx = nginx(&port, "", "a");
-    let proxy = resolving(&["127.99.0.2"], &format!("proxy http://localhost:{}", port.number()));
-    assert_eq!(proxy.get("/").status(), 502);
-    eventually("the new address is used", || {
-        // The resolver notices a change only by the second in which the file was written.
-        proxy.write("hosts.new", format!("{} localhost\n", Port::IP));
-        std::fs::rename(proxy.path("hosts.new"), proxy.path("hosts")).unwrap();
-        std::thread::sleep(MOMENT);
-        proxy.get("/").status() == 200
-    });
+fn server_name_needs_https_and_a_name() {
+    for (proxy, error) in [
+        ("http://10.0.0.5 { server_name a.example }", "is for an https:// upstream"),
+        ("https://10.0.0.5 { server_name a.example:443 }", "is not a host name"),
+    ] {
+        let output = Setup::check(config("", &format!("proxy {proxy}"))).output().exited(1);
+        assert_contains(&unwrapped(&output.stderr), error);
+    }
 }

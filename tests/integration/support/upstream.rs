@@ -26,6 +26,9 @@ struct State {
 }
 
 impl Upstream {
+    /// A script returns this to close the connection with no response.
+    pub const CLOSE: &str = "close";
+
     /// Returns [`OK`] to everything.
     pub fn start() -> Self {
         Self::responding(OK)
@@ -38,7 +41,14 @@ impl Upstream {
 
     /// Responds to each request with the bytes that `script` returns.
     pub fn scripted(script: impl Fn(&Message) -> Vec<u8> + Send + Sync + 'static) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        Self::on("127.0.0.1:0".parse().unwrap(), script)
+    }
+
+    pub fn on(
+        address: SocketAddr,
+        script: impl Fn(&Message) -> Vec<u8> + Send + Sync + 'static,
+    ) -> Self {
+        let listener = TcpListener::bind(address).unwrap();
         let state = Arc::new(State {
             script: Box::new(script),
             requests: Mutex::default(),
@@ -88,7 +98,8 @@ impl State {
         self.connections.fetch_add(1, SeqCst);
         while let Ok(request) = wire.try_read() {
             self.requests.lock().unwrap().push(request.clone());
-            if wire.try_write(&(self.script)(&request)).is_err() {
+            let response = (self.script)(&request);
+            if response == Upstream::CLOSE.as_bytes() || wire.try_write(&response).is_err() {
                 return;
             }
         }

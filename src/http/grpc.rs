@@ -1,0 +1,54 @@
+//! What gRPC says in HTTP headers.
+
+use std::time::Duration;
+
+use http::{HeaderMap, HeaderValue};
+
+/// From the finest to the coarsest, each with its length in nanoseconds.
+const UNITS: [(char, u128); 6] = [
+    ('n', 1),
+    ('u', 1_000),
+    ('m', 1_000_000),
+    ('S', 1_000_000_000),
+    ('M', 60_000_000_000),
+    ('H', 3_600_000_000_000),
+];
+/// A `grpc-timeout` has at most eight digits.
+const MAX_COUNT: u128 = 99_999_999;
+
+/// Takes the time that a call has waited here off its `grpc-timeout`, so that the upstream gives up
+/// when the client does.
+pub fn reduce_timeout(headers: &mut HeaderMap, waited: Duration) {
+    if let Some(timeout) = headers.get_mut("grpc-timeout")
+        && let Some(left) = reduced(timeout, waited)
+    {
+        *timeout = left;
+    }
+}
+
+fn reduced(timeout: &HeaderValue, waited: Duration) -> Option<HeaderValue> {
+    let text = timeout.to_str().ok()?;
+    let nanos = UNITS.iter().find_map(|(unit, length)| {
+        Some(u128::from(text.strip_suffix(*unit)?.parse::<u32>().ok()?) * length)
+    })?;
+    let left = nanos.saturating_sub(waited.as_nanos()).max(1);
+    let (unit, length) = UNITS.iter().find(|(_, length)| left / length <= MAX_COUNT)?;
+    format!("{}{unit}", left / length).try_into().ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_timeout_loses_the_wait_and_keeps_to_eight_digits() {
+        let after_a_second =
+            |text| reduced(&HeaderValue::from_static(text), Duration::from_secs(1));
+        for (timeout, left) in
+            [("5S", "4000000u"), ("1050m", "50000000n"), ("1S", "1n"), ("99999999H", "99999998H")]
+        {
+            assert_eq!(after_a_second(timeout).unwrap(), left);
+        }
+        assert_eq!(["", "S", "5", "-1S", "5s"].map(after_a_second), [const { None }; 5]);
+    }
+}

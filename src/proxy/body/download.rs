@@ -1,0 +1,129 @@
+//! A response's body on its way to the client.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use hyper::body::{Body, Incoming, SizeHint};
+
+use super::{Polled, ResponseTimeout};
+use crate::proxy::ProxyError;
+use crate::proxy::client::Checkout;
+use crate::proxy::upstream::Active;
+
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "it sent nothing for {0:?} in the middle of a response, which was cut off; for streams that pause for longer, raise `timeout` in the `proxy` block"
+)]
+struct Stalled(Duration);
+
+/// Streams from the upstream. Its connection is pooled again when it ends.
+pub struct Download {
+    /// `None` if the status allows no body, whatever the upstream goes on to send.
+    body: Option<Incoming>,
+    held: Option<(Checkout, Option<Active>)>,
+    timeout: ResponseTimeout,
+}
+
+impl Download {
+    pub(crate) fn new(
+        body: Option<Incoming>,
+        held: (Checkout, Option<Active>),
+        timeout: ResponseTimeout,
+    ) -> Self {
+        Self { body, held: Some(held), timeout }
+    }
+
+    /// How long the upstream may send nothing.
+    pub fn timeout(&self) -> Duration {
+        self.timeout.timeout
+    }
+
+    /// Whether all of the request's body has been read from the client.
+    pub fn upload_is_whole(&self) -> bool {
+        self.timeout.duplex.as_ref().is_none_or(|duplex| duplex.upload_is_whole.get())
+    }
+
+    pub(crate) fn finish_if_ended(&mut self) {
+        if self.is_end_stream() {
+            self.finish();
+        }
+    }
+
+    fn finish(&mut self) {
+        if let Some((checkout, _)) = self.held.take() {
+            checkout.release(&self.timeout);
+        }
+    }
+
+    fn fail(&mut self, error: ProxyError, cause: &dyn std::error::Error) -> Polled {
+        let client_error = self.timeout.client_error();
+        if let Some((checkout, _)) = self.held.as_ref().filter(|_| client_error.is_none()) {
+            checkout.endpoint().log_failure(cause);
+        }
+        self.abandon();
+        Poll::Ready(Some(Err(client_error.unwrap_or(error))))
+    }
+
+    /// hyper cannot reset an HTTP/2 stream whose upload is stuck, so its connection has to go.
+    #[inline]
+    fn abandon(&mut self) {
+        if let Some((checkout, _)) = self.held.take()
+            && self.timeout.give_up_stuck_upload()
+        {
+            checkout.retire();
+        }
+    }
+}
+
+impl Drop for Download {
+    fn drop(&mut self) {
+        self.abandon();
+    }
+}
+
+impl Body for Download {
+    type Data = Bytes;
+    type Error = ProxyError;
+
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
+        let Self { body: Some(body), held, timeout } = &mut *self else { return Poll::Ready(None) };
+        let mut polled = Pin::new(&mut *body).poll_frame(cx);
+        // An upload has to go on even while the client takes nothing, so it keeps its own task.
+        if polled.is_pending()
+            && timeout.duplex.is_none()
+            && let Some((checkout, _)) = held
+        {
+            checkout.drive(cx);
+            polled = Pin::new(body).poll_frame(cx);
+        }
+        match polled {
+            Poll::Ready(Some(Ok(frame))) => {
+                self.timeout.progress();
+                if frame.is_trailers() || self.is_end_stream() {
+                    self.finish();
+                }
+                Poll::Ready(Some(Ok(frame)))
+            }
+            Poll::Ready(None) => {
+                self.finish();
+                Poll::Ready(None)
+            }
+            Poll::Ready(Some(Err(error))) => self.fail(ProxyError::BadResponse, &error),
+            Poll::Pending => {
+                let error = ready!(self.timeout.poll_expired(cx));
+                let cause = Stalled(self.timeout());
+                self.fail(error, &cause)
+            }
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.as_ref().is_none_or(Body::is_end_stream)
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.as_ref().map_or(SizeHint::with_exact(0), Body::size_hint)
+    }
+}
