@@ -1,4 +1,4 @@
-//! The fields of the two JSON formats, which `tidegate` and `caddy` sequence into records.
+//! The fields of the two JSON formats, which `tidegate` and `caddy` turn into records.
 //!
 //! One struct holds both, so that a line is parsed once, before its format is known.
 
@@ -108,7 +108,7 @@ pub fn duration(raw: &RawValue) -> Result<Micros, Reason> {
     seconds.map(micros).ok_or("its duration is not a length of time")
 }
 
-/// Parses a status or a port. Log shippers sequence 200 into "200" or 200.0.
+/// Parses a status or a port. Log shippers turn 200 into "200" or 200.0.
 pub fn small_number(raw: &RawValue) -> Result<u16, Reason> {
     let digits = raw.get().trim_matches('"').trim_end_matches(".0");
     digits.parse().map_err(|_| "its status or port is not a number")
