@@ -93,12 +93,11 @@ impl Upload {
         self.size_hint().exact().is_some_and(|size| size <= MAX_COPY as u64)
     }
 
-    /// Copies the body as it is sent, unless it is too large. None of it may have been read yet.
+    /// Copies the body as it is sent, until it is too large. None of it may have been read yet.
     #[inline]
     pub fn keep_copy(&self) {
         if let Some(duplex) = &self.duplex
             && let Some(source) = &mut *duplex.source.borrow_mut()
-            && source.body.size_hint().lower() <= MAX_COPY as u64
         {
             source.copy = Some(Vec::new());
         }

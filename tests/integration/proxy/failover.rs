@@ -35,6 +35,22 @@ fn a_get_goes_to_another_upstream_and_the_broken_one_is_left_out() {
 }
 
 #[test]
+fn a_large_put_is_resent_while_little_of_it_has_come() {
+    let (first, second) = (ManualUpstream::start(), Upstream::start());
+    let proxy = start("", &format!("proxy {} {}", first.url(), second.url()));
+    let request = Request::new("PUT", "/").body(vec![b'x'; 100_000]).bytes();
+    let (start, rest) = request.split_at(200);
+    let mut client = proxy.connect();
+    client.write(start);
+    let server = first.accept();
+    thread::sleep(MOMENT);
+    drop(server);
+    eventually("it is sent again", || second.connections() == 1);
+    client.write(rest);
+    assert_eq!((client.read().status(), second.last().text().len()), (200, 100_000));
+}
+
+#[test]
 fn resent_requests_are_charged_once() {
     let (broken, working) = (closing_at("/"), Upstream::start());
     let proxy = over(&[&broken, &working], "");

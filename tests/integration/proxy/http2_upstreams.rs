@@ -139,6 +139,7 @@ fn one_with_a_larger_body_is_not() {
     let mut client = send(&proxy, &post("/", vec![0; (64 << 10) + 1]));
     let mut server = Http2::accept(upstream.accept(), &[]);
     server.expect(DATA);
+    thread::sleep(MOMENT);
     server.write(RST_STREAM, 0, 1, &[0, 0, 0, 7]);
     assert_eq!(client.read().status(), 502);
     assert!(!upstream.has_caller());
