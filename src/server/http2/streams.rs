@@ -24,6 +24,8 @@ use crate::server::handler::{Handler, ResponseBody, ResponseFuture};
 const MAX_PIECE: usize = 16 << 10;
 /// What a slow client reads in a second.
 const SLOW_CLIENT_BYTES: u32 = 32 << 10;
+/// curl discards a response that it reads together with its reset.
+const PAUSE_BEFORE_RESET: Duration = Duration::from_millis(50);
 
 /// hyper's service and executor for one HTTP/2 connection.
 #[derive(Clone)]
@@ -184,6 +186,7 @@ impl Pieces {
         self.error = Some(Box::pin(async move {
             let limit = shared.handler.0.worker.timeouts().body;
             let _ = tokio::time::timeout(limit, shared.until_written(pieces)).await;
+            tokio::time::sleep(PAUSE_BEFORE_RESET).await;
             error
         }));
     }
