@@ -69,7 +69,9 @@ pub fn set_idle_timeout(response: &Response<Incoming>, state: &ConnState, longes
         fields.contains_key(TRANSFER_ENCODING)
             || fields.get(CONTENT_LENGTH).is_some_and(|length| length != "0")
     };
-    let allowed = if response.status() == StatusCode::NO_CONTENT && declares_body() {
+    let allowed = if matches!(response.status(), StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED)
+        && declares_body()
+    {
         Some(Duration::ZERO)
     } else if headers::has(fields, &KEEP_ALIVE) {
         fields.get(&KEEP_ALIVE).and_then(announced_idle_time)

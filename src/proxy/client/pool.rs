@@ -200,11 +200,11 @@ pub fn put(mut conn: Box<Http1Conn>) {
     if conn.state.idle_timeout.get().is_zero() {
         return;
     }
+    conn.state.last_used.set(Instant::now());
     if let Some(owner) = conn.owner.clone() {
         return owner.put(Checkout::Http1(conn));
     }
     conn.pause();
-    conn.state.last_used.set(Instant::now());
     conn.state.seen_open_for.set(Duration::ZERO);
     POOL.with_borrow_mut(|pool| {
         let idle = &mut pool.entry(conn.state.endpoint.id).or_default().idle;

@@ -35,13 +35,16 @@ impl Owner {
     pub fn take(&self, suits: impl Fn(&Checkout) -> bool) -> Option<Checkout> {
         let kept = self.0.upgrade()?;
         let checkout = kept.take().filter(|checkout| match checkout {
-            Checkout::Http1(conn) => conn.is_ready(),
+            Checkout::Http1(conn) => {
+                conn.is_ready()
+                    && conn.state.last_used.get().elapsed() < conn.state.idle_timeout.get()
+            }
             Checkout::Http2(conn) => !conn.is_closed(),
         })?;
         if suits(&checkout) {
             return Some(checkout);
         }
-        kept.set(Some(checkout));
+        kept.set(Some(checkout).filter(|checkout| !checkout.endpoint().is_dropped()));
         None
     }
 

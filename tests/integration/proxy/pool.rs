@@ -54,6 +54,18 @@ fn an_authenticated_client_stays_on_its_connection_whatever_the_balancer_and_idl
 }
 
 #[test]
+fn an_authenticated_connection_is_not_used_after_the_timeout_that_the_upstream_announces() {
+    let (proxy, upstream) = manual("", "");
+    let (mut user, mut private) = begin(&proxy, &upstream, &get("/").header("Authorization", NTLM));
+    private.write("HTTP/1.1 200 OK\r\nKeep-Alive: timeout=1\r\nContent-Length: 0\r\n\r\n");
+    user.read();
+    thread::sleep(Duration::from_millis(600));
+    user.write(post("/late", "body").bytes());
+    assert_eq!(private.read_until_closed(), "");
+    assert_eq!(upstream.accept().read().target(), "/late");
+}
+
+#[test]
 fn other_credentials_do_not_hold_a_connection() {
     let upstream = Upstream::start();
     let proxy = Tidegate::in_front_of(&upstream.url(), "");
@@ -114,6 +126,7 @@ fn an_upstream_that_closes_idle_connections_early_is_learned() {
 fn a_connection_that_may_have_bytes_left_over_is_not_reused() {
     for response in [
         "HTTP/1.1 204 No Content\r\nContent-Length: 2\r\n\r\n",
+        "HTTP/1.1 304 Not Modified\r\nContent-Length: 2\r\n\r\n",
         "HTTP/1.1 204 No Content\r\nTransfer-Encoding: chunked\r\n\r\n",
     ] {
         let (_proxy, _upstream, _client, mut server) = after(response, "idle_timeout 1h");
