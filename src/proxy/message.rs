@@ -105,8 +105,8 @@ pub fn for_client(response: &mut Response<Incoming>, opens_tunnel: bool) -> Resu
         // HTTP/2 clients would wait for that many bytes.
         fields.remove(CONTENT_LENGTH);
     }
-    for protocols in required.into_iter().flatten() {
-        fields.append(UPGRADE, protocols);
+    if let Some(required) = required.filter(|required| !required.is_empty()) {
+        required.into_iter().for_each(|protocols| _ = fields.append(UPGRADE, protocols));
         fields.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
     }
     Ok(())

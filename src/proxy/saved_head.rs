@@ -16,11 +16,10 @@ impl SavedHead {
     /// A line for each part. None of them can hold a line end.
     #[inline]
     pub fn keep(&mut self, request: &Request<Upload>) {
-        self.0.clear();
-        self.0.reserve(USUAL_SIZE);
+        let mut bytes = Vec::with_capacity(USUAL_SIZE);
         let mut line = |text: &[u8]| {
-            self.0.extend_from_slice(text);
-            self.0.push(b'\n');
+            bytes.extend_from_slice(text);
+            bytes.push(b'\n');
         };
         line(request.method().as_str().as_bytes());
         line(request.uri().path_and_query().map_or("/", |target| target.as_str()).as_bytes());
@@ -28,6 +27,7 @@ impl SavedHead {
             line(name.as_str().as_bytes());
             line(value.as_bytes());
         }
+        self.0 = bytes;
     }
 
     /// `None` if no head was kept.

@@ -57,8 +57,12 @@ impl Owner {
 }
 
 /// Whether the request has credentials that a server may hold for the whole connection.
-#[inline]
+#[inline(always)]
 pub fn authenticates_connection(headers: &HeaderMap) -> bool {
+    has(headers, &AUTHORIZATION) && has_connection_scheme(headers)
+}
+
+fn has_connection_scheme(headers: &HeaderMap) -> bool {
     const SCHEMES: [&[u8]; 4] = [b"ntlm", b"negotiate", b"nego2", b"kerberos"];
     let has_scheme = |credentials: &[u8]| {
         let starts_with = |scheme: &&[u8]| {
@@ -66,9 +70,5 @@ pub fn authenticates_connection(headers: &HeaderMap) -> bool {
         };
         SCHEMES.iter().any(starts_with)
     };
-    has(headers, &AUTHORIZATION)
-        && headers
-            .get_all(AUTHORIZATION)
-            .iter()
-            .any(|value| has_scheme(value.as_bytes().trim_ascii()))
+    headers.get_all(AUTHORIZATION).iter().any(|value| has_scheme(value.as_bytes().trim_ascii()))
 }
