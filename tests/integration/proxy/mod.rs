@@ -3,6 +3,7 @@
 mod balancing;
 mod descriptors;
 mod failover;
+mod faults;
 mod forwarding;
 mod grpc;
 mod http2_upstreams;

@@ -85,6 +85,16 @@ impl Http2 {
         self.open("POST", "/", headers, 0)
     }
 
+    /// Sends a whole POST, whose body must fit the first window, and returns its stream.
+    pub fn post(&mut self, path: &str, headers: &[(&str, &str)], body: &[u8]) -> u32 {
+        let stream = self.open("POST", path, headers, if body.is_empty() { END_STREAM } else { 0 });
+        for (index, piece) in body.chunks(MAX_FRAME).enumerate() {
+            let is_last = (index + 1) * MAX_FRAME >= body.len();
+            self.write(DATA, if is_last { END_STREAM } else { 0 }, stream, piece);
+        }
+        stream
+    }
+
     pub fn get(&mut self, path: &str, headers: &[(&str, &str)]) -> Response {
         let stream = self.ask("GET", path, headers);
         self.read_response(stream)
