@@ -7,6 +7,7 @@ use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::thread;
 
+use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
 use super::process::Output;
@@ -44,6 +45,12 @@ impl Tool {
     /// More arguments, split at spaces.
     pub fn args(mut self, line: &str) -> Self {
         self.command.args(line.split_whitespace());
+        self
+    }
+
+    /// One more argument, which may hold spaces.
+    pub fn arg(mut self, argument: &str) -> Self {
+        self.command.arg(argument);
         self
     }
 
@@ -113,6 +120,10 @@ impl Running {
     pub fn port(&self) -> u16 {
         self.expect("\n");
         self.read("stdout").trim().parse().unwrap()
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
 
     /// Closes its input, and waits for its end.
