@@ -2,6 +2,7 @@
 
 `serve [NAME]` prints its port, and speaks TLS if given the name of a certificate.
 `call ADDRESS METHOD...` prints a line for each call, over TLS if ADDRESS starts with `tls:`.
+`load ADDRESS COUNT` makes that many unary calls, eight at a time, and prints a line for each.
 """
 
 import queue
@@ -78,5 +79,22 @@ def call(address, *methods):
                 print(error.code().name, error.details())
 
 
+def load(address, count):
+    # grpcio's own retries would hide a call that the proxy lost.
+    with grpc.insecure_channel(address, [("grpc.enable_retries", 0)]) as channel:
+
+        def outcome(number):
+            # Sizes run up to the largest that the proxy keeps for sending again.
+            message = f"call {number} ".encode() * (5, 50, 500, 6500)[number % 4]
+            try:
+                reply = channel.unary_unary("/test/unary")(message, timeout=WAIT_TIMEOUT)
+            except grpc.RpcError as error:
+                return f"{error.code().name} {error.details()}"
+            return "OK" if reply == message.upper() else "the wrong reply"
+
+        with ThreadPoolExecutor(8) as pool:
+            print(*pool.map(outcome, range(int(count))), sep="\n")
+
+
 if __name__ == "__main__":
-    {"serve": serve, "call": call}[sys.argv[1]](*sys.argv[2:])
+    {"serve": serve, "call": call, "load": load}[sys.argv[1]](*sys.argv[2:])

@@ -3,6 +3,7 @@
 mod case;
 mod client;
 mod failover;
+mod real_software;
 mod response;
 mod seeded;
 mod upstream;
