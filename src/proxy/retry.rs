@@ -190,8 +190,8 @@ impl Retries {
 fn was_not_processed(error: &hyper::Error) -> bool {
     let cause =
         std::error::Error::source(error).and_then(|cause| cause.downcast_ref::<h2::Error>());
-    cause.filter(|cause| cause.is_remote()).is_some_and(|cause| match cause.is_go_away() {
-        true => cause.reason() == Some(h2::Reason::NO_ERROR),
-        false => cause.reason() == Some(h2::Reason::REFUSED_STREAM),
+    // h2 reports a GOAWAY only to the streams after its last stream ID, whatever its error code.
+    cause.filter(|cause| cause.is_remote()).is_some_and(|cause| {
+        cause.is_go_away() || cause.reason() == Some(h2::Reason::REFUSED_STREAM)
     })
 }
