@@ -4,6 +4,7 @@
 
 mod ban;
 mod calendar;
+mod reservations;
 mod sliding_window;
 mod token_bucket;
 mod window;
@@ -11,6 +12,7 @@ mod window;
 use crate::time::{Micros, Moment, SECOND, Steady, Time, Wall};
 pub use ban::{Ban, BanOptions};
 pub use calendar::{Calendar, Period};
+pub use reservations::{Debit, Reservations};
 use sliding_window::SlidingLog;
 use token_bucket::TokenBucket;
 pub use token_bucket::{Rate, greatest_common_divisor};
@@ -46,6 +48,7 @@ pub enum Bucket {
     Quota(Window<Wall>),
     Slots(u64),
     Ban(Ban),
+    Reservations(Box<Reservations>),
 }
 
 /// Whether a cost fits.
@@ -73,6 +76,22 @@ pub struct Usage {
 }
 
 impl Bucket {
+    /// The reservations in this bucket, if it holds any.
+    pub fn reservations(&self) -> &Reservations {
+        if let Self::Reservations(reservations) = self { reservations } else { Reservations::NONE }
+    }
+
+    /// The same, to change them.
+    pub fn reservations_mut(&mut self) -> &mut Reservations {
+        match self {
+            Self::Reservations(reservations) => reservations,
+            _ => {
+                *self = Self::Reservations(Box::default());
+                self.reservations_mut()
+            }
+        }
+    }
+
     /// The ban in this bucket, or else one that ended long ago.
     pub fn ban(&self) -> Ban {
         if let Self::Ban(ban) = self { *ban } else { Ban::default() }
@@ -148,6 +167,7 @@ impl Limit {
             }
             (Self::Quota { calendar, .. }, Bucket::Quota(it)) => it.used(calendar.end_of(it), wall),
             (_, Bucket::Slots(in_use)) => *in_use,
+            (_, Bucket::Reservations(it)) => it.cost(steady),
             _ => 0,
         };
         Usage { used, reset: self.time_until_used_is(0, bucket, now) }
@@ -234,6 +254,7 @@ impl Limit {
                 it.wait(calendar.end_of(it), most, wall)
             }
             (_, Bucket::Slots(in_use)) if *in_use > most => SECOND,
+            (_, Bucket::Reservations(it)) => it.time_left(steady),
             _ => Micros::ZERO,
         }
     }

@@ -104,9 +104,8 @@ impl TokenBucket {
         now + self.wait(rate, 0, now)
     }
 
-    /// Gives back up to `amount` tokens. `full_at` is what `take` returned. Tokens that may have
-    /// refilled since then are not given again, or slow requests could save up more than the
-    /// capacity.
+    /// Gives back up to `amount` tokens. `full_at` is when the last of them would have refilled.
+    /// Those that have are not given again, or slow requests could save up more than the capacity.
     pub(super) fn refund(
         &mut self,
         rate: &Rate,
@@ -118,6 +117,10 @@ impl TokenBucket {
         let outstanding = u64::try_from(ticks.div_ceil(rate.micros.into())).unwrap_or(u64::MAX);
         *self = self.refilled(rate, now);
         self.used = self.used.saturating_sub(amount.min(outstanding));
+        // The token that was coming back is among them, and the next may have been taken just now.
+        if (1..=amount).contains(&outstanding) {
+            *self = Self::new(self.used, now.max(self.since));
+        }
     }
 
     fn earned(&self, rate: &Rate, now: SteadyTime) -> u128 {

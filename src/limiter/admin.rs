@@ -12,7 +12,7 @@ use crate::request::{Value, Variable};
 use crate::rules::{Key, Part, Plans, describe};
 use crate::store::redis::script::{Call, Operation, Reply};
 use crate::store::redis::{OnFailure, Redis, script};
-use crate::store::{ChargeResult, KeyHash, RuleOptions};
+use crate::store::{ChargeResult, KeyHash};
 use crate::time::{Micros, clock};
 
 /// A key as an operator names it.
@@ -225,8 +225,8 @@ impl RuleState {
             KeyAction::Unban => drop(run(Operation::Ban, [0; 6]).await?),
             KeyAction::Reset => drop(run(Operation::Reset, [0; 6]).await?),
         }
-        // Default options have no ban, so looking at an exhausted key cannot ban it.
-        let args = script::charge_numbers(self.usual_cost(), &RuleOptions::default(), false, 0);
+        // With no ban among the arguments, looking at an exhausted key cannot ban it.
+        let args = [self.usual_cost(), 0, 0, 0, 0, 0];
         run(Operation::Peek, args).await?.first().map(|(reply, _)| *reply)
     }
 

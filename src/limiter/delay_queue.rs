@@ -47,6 +47,11 @@ impl DelayQueue {
         }
     }
 
+    /// How many of the key's requests are waiting.
+    pub fn count(&self, key: KeyHash) -> usize {
+        self.waiters().get(&key).map_or(0, Vec::len)
+    }
+
     fn waiters(&self) -> MutexGuard<'_, HashMap<KeyHash, Vec<Arc<Waiter>>>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }

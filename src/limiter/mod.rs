@@ -143,16 +143,17 @@ impl Limiter {
     pub(super) fn charge(&self, index: usize, claim: Claim) -> Option<Charge<'_>> {
         let Claim { key, plan, cost, .. } = claim;
         let Policy { plans, options, .. } = &self.tree.rules[index].policy;
-        let (buckets, limit) = (&self.states[index].buckets, plans.limit(plan)?);
+        let (state, limit) = (&self.states[index], plans.limit(plan)?);
         Some(Charge {
             rule: index as u32,
             plan,
-            buckets,
+            buckets: &state.buckets,
             options,
             key,
             limit,
             cost,
             is_provisional: false,
+            fills_queue: options.ban.is_some() && state.is_queue_filled_by(key),
             result: ChargeResult::default(),
         })
     }

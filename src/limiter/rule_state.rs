@@ -9,6 +9,7 @@ use crate::routing::Tree;
 use crate::rules::Rule;
 use crate::store::memory::Buckets;
 use crate::store::redis::Redis;
+use crate::store::{Delay, KeyHash};
 use crate::telemetry::{Exposition, Outcome, RuleStats, Throttle};
 use crate::time::{Moment, clock};
 
@@ -88,6 +89,13 @@ impl RuleState {
     /// A number that no other rule has, and that changes when cached refusals become invalid.
     pub(super) fn epoch(&self) -> u64 {
         self.epoch.load(Relaxed)
+    }
+
+    /// Whether the key's own requests take every place in the delay queue.
+    pub(super) fn is_queue_filled_by(&self, key: KeyHash) -> bool {
+        self.rule().policy.options.delay.is_some_and(|Delay { max_waiting, .. }| {
+            self.buckets.waiting() >= max_waiting && self.queue.count(key) >= max_waiting
+        })
     }
 
     /// The first rule with this state's name.

@@ -5,7 +5,7 @@
 
 use smallvec::SmallVec;
 
-use crate::limit::{Bucket, Limit, MAX_COUNT, Stamp};
+use crate::limit::{Bucket, Debit, Limit, MAX_COUNT, Reservations, Stamp};
 use crate::time::{Micros, Moment, SteadyTime};
 
 /// Up to this limit a sliding window keeps every time, and above it entries merge.
@@ -15,6 +15,8 @@ pub const EXACT_WINDOW: u64 = 128;
 pub struct Gauge {
     /// A sliding window has two: one that is exact, then one that merges.
     limits: SmallVec<[Limit; 2]>,
+    /// Whether refunds depend on the other charges in flight.
+    lists_reservations: bool,
     /// The period and burst, if the least `rate` is sought too.
     pub pace: Option<(Micros, u64)>,
 }
@@ -22,6 +24,7 @@ pub struct Gauge {
 /// One key's unlimited buckets and their peaks, one for each limit of its [`Gauge`].
 #[derive(Default)]
 pub struct Demand {
+    /// A token bucket has its reservations in the second.
     buckets: [Bucket; 2],
     pub peaks: [u64; 2],
     pub pace: Pace,
@@ -54,7 +57,8 @@ impl Gauge {
             }
             _ => None,
         };
-        Self { limits, pace }
+        let lists_reservations = reserves && matches!(limit, Limit::TokenBucket { .. });
+        Self { limits, lists_reservations, pace }
     }
 
     /// Adds a request's cost to `demand`. Returns the stamps that [`Self::settle`] needs.
@@ -64,6 +68,10 @@ impl Gauge {
             let bucket = &mut demand.buckets[index];
             stamps[index] = limit.take(bucket, cost, now, Micros::ZERO);
             demand.peaks[index] = demand.peaks[index].max(used_or_dropped(limit, bucket, now));
+        }
+        if self.lists_reservations {
+            let lasts = self.limits[0].usage(&demand.buckets[0], now).reset;
+            stamps[1] = demand.buckets[1].reservations_mut().add(cost, lasts, now.steady);
         }
         if let Some((period, burst)) = self.pace {
             demand.pace.take(cost, now.steady, period, burst);
@@ -79,12 +87,19 @@ impl Gauge {
         (taken, owed): (u64, u64),
         now: Moment,
     ) {
-        for ((limit, bucket), stamp) in self.limits.iter().zip(&mut demand.buckets).zip(stamps) {
-            match owed.checked_sub(taken) {
-                Some(0) => continue,
-                Some(more) => drop(limit.take(bucket, more, now, Micros::ZERO)),
-                None => limit.refund(bucket, taken - owed, stamp, now),
+        if self.lists_reservations {
+            let ([bucket, pending], [stamp, pending_stamp]) = (&mut demand.buckets, stamps);
+            let debit = Debit { cost: taken, stamp, pending_stamp };
+            let freed = self.limits[0].settle(bucket, pending.reservations(), debit, owed, now);
+            pending.reservations_mut().remove(debit, freed, now.steady);
+            if pending.reservations().time_left(now.steady).is_zero() {
+                *pending = Bucket::Unused;
             }
+            return;
+        }
+        for ((limit, bucket), stamp) in self.limits.iter().zip(&mut demand.buckets).zip(stamps) {
+            let debit = Debit { cost: taken, stamp, ..Debit::default() };
+            limit.settle(bucket, Reservations::NONE, debit, owed, now);
             used_or_dropped(limit, bucket, now);
         }
     }

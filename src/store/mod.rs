@@ -9,7 +9,7 @@ pub mod memory;
 pub mod redis;
 pub mod state_file;
 
-use crate::limit::{BanOptions, Limit, Stamp, Usage, Verdict};
+use crate::limit::{BanOptions, Debit, Limit, Stamp, Usage, Verdict};
 use crate::time::Micros;
 pub use key::{HashKey, KeyHash, KeyHasher};
 
@@ -26,6 +26,8 @@ pub struct Charge<'a> {
     pub cost: u64,
     /// Another store, or another hash slot of a cluster, may yet refuse the request.
     pub is_provisional: bool,
+    /// The key's own requests take every place in the rule's delay queue.
+    pub fills_queue: bool,
     pub result: ChargeResult,
 }
 
@@ -75,24 +77,10 @@ pub enum DenyReason {
     Unchecked,
 }
 
-/// What an admitted charge took from its bucket: all that either store needs to settle it later.
-#[derive(Clone, Copy, Default)]
-pub struct Debit {
-    pub cost: u64,
-    /// The two stamps of the charge's [`ChargeResult`].
-    pub stamp: Stamp,
-    pub pending_stamp: Stamp,
-}
-
 impl Debit {
     /// The debit of a charge of `cost` that a store admitted with `result`.
     pub fn new(cost: u64, result: &ChargeResult) -> Self {
         Self { cost, stamp: result.stamp, pending_stamp: result.pending_stamp }
-    }
-
-    /// Whether settling to a final cost of `owed` would change anything in the store.
-    pub fn needs_settling(&self, owed: u64) -> bool {
-        owed != self.cost || self.pending_stamp.0 > 0
     }
 }
 
@@ -125,8 +113,15 @@ impl Charge<'_> {
             && !self.options.dry_run
     }
 
-    /// Whether it counts as in flight until it is settled. Only settled charges earn a ban.
+    /// Whether it is listed among its key's reservations until it is settled.
     pub fn is_pending(&self) -> bool {
-        self.options.ban.is_some() && (self.options.reserves || self.is_provisional || self.waits())
+        let RuleOptions { ban, reserves, .. } = *self.options;
+        reserves && matches!(self.limit, Limit::TokenBucket { .. })
+            || ban.is_some() && (reserves || self.is_provisional || self.waits())
+    }
+
+    /// Whether it could have waited for `wait`, but for the requests of other keys in the queue.
+    pub fn is_crowded_out(&self, wait: Micros) -> bool {
+        !self.fills_queue && self.options.delay.is_some_and(|delay| wait <= delay.longest)
     }
 }

@@ -12,13 +12,13 @@ use tokio::time::{Instant, timeout_at};
 
 use super::refusal_cache;
 use super::refusal_cache::{CacheKey, Lookup, Probe};
-use crate::limit::Verdict;
+use crate::limit::{Debit, Verdict};
 use crate::limiter::{Decision, Limiter, Permit, RuleState};
 use crate::routing::Claim;
 use crate::rules::{Cost, Policy};
 use crate::store::redis::script::{Call, Operation, Reply};
 use crate::store::redis::{OnFailure, Redis, RedisCharge, Replies, script};
-use crate::store::{Charge, ChargeResult, Debit, DenyReason, RuleOptions, memory};
+use crate::store::{Charge, ChargeResult, DenyReason, memory};
 use crate::time::{Moment, clock};
 
 /// Indices of charges.
@@ -218,12 +218,9 @@ impl<'l> Decision<'l> {
         let mut call = Call::new(if self.admitted { Operation::Take } else { Operation::Peek });
         let (mut charges, time) = (Vec::new(), store.time());
         for Member { index, key, .. } in members {
-            let Charge { buckets, options, limit, cost, is_provisional, .. } = self.charges[*index];
-            let options = &RuleOptions { reserves: options.reserves || is_provisional, ..*options };
-            let may_delay =
-                options.delay.is_some_and(|delay| buckets.waiting() < delay.max_waiting);
+            let charge @ Charge { options, limit, cost, .. } = self.charges[*index];
             let lease = store.new_lease();
-            let args = script::charge_numbers(cost, options, may_delay, lease);
+            let args = script::charge_numbers(&charge, lease);
             call = call.with(key.clone(), limit, args, time);
             if self.admitted {
                 let (key, limit, dry_run) = (key.clone(), limit.clone(), options.dry_run);

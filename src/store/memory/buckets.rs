@@ -4,14 +4,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::{Registry, Retention};
-use crate::limit::{Ban, BanOptions, Bucket, Limit, Stamp};
-use crate::store::{Debit, KeyHash};
+use crate::limit::{Ban, BanOptions, Bucket, Debit, Limit, Reservations, Stamp};
+use crate::store::KeyHash;
 use crate::telemetry::RuleStats;
 use crate::time::{Micros, Moment};
 
-/// Reservations in flight do not count towards a ban. They are logged at the time when each would
-/// leave its bucket anyway, so that a request which never ends cannot prevent bans for ever.
-const IN_FLIGHT: Limit = Limit::SlidingWindow { limit: 1, window: Micros::ZERO };
+/// Stands in for the limit of the registries whose buckets have none.
+const NO_LIMIT: Limit = Limit::SlidingWindow { limit: 1, window: Micros::ZERO };
 
 /// One rule's registries. `bans` and `pending` are locked last and one at a time, so they need no
 /// place in the lock order.
@@ -62,25 +61,32 @@ impl Buckets {
             .for_each(|registry| registry.sweep(now, pause));
     }
 
-    /// Corrects a charge to `owed`, by refunding or taking the difference.
-    pub fn settle(&self, key: KeyHash, limit: &Limit, debit: Debit, owed: u64, now: Moment) {
-        let Debit { cost: taken, stamp, pending_stamp } = debit;
-        let mut guard = self.registry.lock(key, now);
-        if owed < taken || owed > taken && guard.reserve_place(now) {
+    /// Corrects a charge to `owed`. See [`Limit::settle`].
+    pub fn settle(
+        &self,
+        key: KeyHash,
+        limit: &Limit,
+        debit: Debit,
+        owed: u64,
+        now: Moment,
+    ) -> Micros {
+        let (mut guard, mut freed) = (self.registry.lock(key, now), Micros::ZERO);
+        let pending = (debit.pending_stamp.0 > 0).then(|| self.pending.lock(key, now));
+        if owed < debit.cost || owed > debit.cost && guard.reserve_place(now) {
+            let reservations =
+                pending.as_ref().map_or(Reservations::NONE, |it| it.bucket().reservations());
             guard.update(|bucket| {
-                match owed.checked_sub(taken) {
-                    Some(more) => drop(limit.take(bucket, more, now, Micros::ZERO)),
-                    None => limit.refund(bucket, taken - owed, stamp, now),
-                }
+                freed = limit.settle(bucket, reservations, debit, owed, now);
                 limit.usage(bucket, now).reset
             });
         }
-        if pending_stamp.0 > 0 {
-            self.pending.lock(key, now).update(|bucket| {
-                IN_FLIGHT.refund(bucket, taken, pending_stamp, now);
-                IN_FLIGHT.usage(bucket, now).reset
+        if let Some(mut pending) = pending {
+            pending.update(|bucket| {
+                bucket.reservations_mut().remove(debit, freed, now.steady);
+                bucket.reservations().time_left(now.steady)
             });
         }
+        freed
     }
 
     /// How much longer the key is banned, or zero.
@@ -141,7 +147,7 @@ impl Buckets {
 
     /// The cost of the key's reservations in flight.
     pub(super) fn pending(&self, key: KeyHash, now: Moment) -> u64 {
-        IN_FLIGHT.usage(self.pending.lock(key, now).bucket(), now).used
+        self.pending.lock(key, now).bucket().reservations().cost(now.steady)
     }
 
     /// Logs a reservation as in flight, for at most `lasts`.
@@ -149,8 +155,8 @@ impl Buckets {
         let (mut guard, mut stamp) = (self.pending.lock(key, now), Stamp::default());
         guard.reserve_place(now);
         guard.update(|bucket| {
-            stamp = IN_FLIGHT.take(bucket, cost, now, lasts);
-            IN_FLIGHT.usage(bucket, now).reset
+            stamp = bucket.reservations_mut().add(cost, lasts, now.steady);
+            bucket.reservations().time_left(now.steady)
         });
         stamp
     }
@@ -162,6 +168,6 @@ fn side_table(retention: &Retention) -> Retention {
         evict: true,
         ttl: Micros::ZERO,
         ttl_is_strict: false,
-        slowest: IN_FLIGHT,
+        slowest: NO_LIMIT,
     }
 }

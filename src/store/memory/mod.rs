@@ -107,10 +107,12 @@ fn commit(charge: &mut Charge, guard: &mut Guard, admitted: bool, now: Moment) {
     }
     if let (Some(ban), Some(DenyReason::Exhausted), Verdict::Wait(wait)) =
         (options.ban, result.deny_reason, result.verdict)
-        && result.usage.used.saturating_sub(buckets.pending(key, now)) + cost > limit.capacity()
+        && !charge.is_crowded_out(wait)
+        && charge.result.usage.used.saturating_sub(buckets.pending(key, now)) + cost
+            > limit.capacity()
         && let Some(length) = buckets.ban(key, ban, now)
     {
-        result.deny_reason = Some(DenyReason::NewlyBanned);
-        result.verdict = Verdict::Wait(wait.max(length));
+        charge.result.deny_reason = Some(DenyReason::NewlyBanned);
+        charge.result.verdict = Verdict::Wait(wait.max(length));
     }
 }

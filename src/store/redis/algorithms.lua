@@ -68,8 +68,10 @@ end
 
 function tokens.refund(s, l, now, amount, full_at)
     local outstanding, leftover = muldivmod(max(full_at - now, 0), l[2], l[3])
+    if leftover > 0 then outstanding = outstanding + 1 end
     local used, part = refilled(s, l, now)
-    set_tokens(s, l, now, max(used - min(amount, outstanding + (leftover > 0 and 1 or 0)), 0), part)
+    if outstanding > 0 and outstanding <= amount then part = 0 end
+    set_tokens(s, l, now, max(used - min(amount, outstanding), 0), part)
 end
 
 -- s: for each entry its first time, last time and count. l: limit, window.
@@ -121,6 +123,41 @@ function log.refund(s, _, _, amount, stamp)
             return
         end
     end
+end
+
+-- s: for each entry its stamp, the time when it leaves its bucket, and its cost.
+local reservations, AT_ONCE = {}, { 1, 0 }
+
+function reservations.cost(s, now)
+    return log.used(s, AT_ONCE, now)
+end
+
+function reservations.time_left(s, now)
+    return max((s[#s - 1] or 0) - now, 0)
+end
+
+function reservations.add(s, now, cost, lasts)
+    while s[1] and s[2] <= now do remove(s, 1, 3) end
+    local last = #s
+    local ends = max(s[last - 1] or 0, now + lasts)
+    if last >= 3 * 192 then
+        s[last - 1], s[last] = ends, min(s[last] + cost, MAX_USED)
+    else
+        s[last + 1], s[last + 2], s[last + 3] = max(now, (s[last - 2] or 0) + 1), ends, cost
+    end
+    return s[#s - 2]
+end
+
+function reservations.find(s, now, stamp)
+    for at = 1, #s, 3 do
+        if s[at] == stamp and s[at + 1] > now then return at end
+    end
+end
+
+function reservations.remove(s, index, cost, freed)
+    for at = index, #s, 3 do s[at + 1] = max(s[at - 2] or 0, s[at + 1] - freed) end
+    s[index + 2] = max(s[index + 2] - cost, 0)
+    if s[index + 2] == 0 then remove(s, index, 3) end
 end
 
 -- s: count, when the window opened, 1 if delayed requests opened it ahead of time.

@@ -3,9 +3,8 @@
 -- its limit, and six for the operation. Everything is read and checked before the first write.
 
 local EXHAUSTED, NEWLY_BANNED, BANNED = 1, 2, 3
-local NEVER, DRY_RUN, RESERVES = -1, 1, 2
--- Reservations in flight: a log, with each entered at the time when it leaves its bucket.
-local IN_FLIGHT = { 1, 0 }
+local NEVER = -1
+local DRY_RUN, PENDING, QUEUE_FULL = 1, 2, 4
 
 local time = redis.call('TIME')
 local clock = time[1] * 1e6 + time[2]
@@ -82,7 +81,7 @@ end
 local function save(b)
     if b.algorithm == slots then return save_slots(b) end
     local reset, remembered = reset_time(b), (b.ban[3] or 0) - b.now
-    local lasts = max(reset, remembered, log.wait(b.pending, IN_FLIGHT, b.now, 0))
+    local lasts = max(reset, remembered, reservations.time_left(b.pending, b.now))
     if lasts == 0 then return redis.call('DEL', b.key) end
     local state, ban = reset > 0 and b.state or {}, remembered > 0 and b.ban or {}
     redis.call('SET', b.key, cmsgpack.pack(b.now, state, ban, b.pending), 'PX', lifetime(b, lasts))
@@ -107,35 +106,39 @@ local function impose_ban(b, first, longest)
     return length
 end
 
+local function has_flag(b, flag)
+    return fmod(b.args[5], flag * 2) >= flag
+end
+
 -- args: cost, longest delay, first ban, longest ban, flags.
 local function check(b)
-    b.is_dry_run = fmod(b.args[5], 2) == DRY_RUN
+    b.is_dry_run = has_flag(b, DRY_RUN)
     if b.ban[4] and not b.is_dry_run then b.ban = {} end
     local banned_for = ban_left(b)
     b.wait, b.deny_reason = wait_for(b, b.args[1]), 0
     if banned_for > 0 then
         b.deny_reason, b.wait = BANNED, b.wait == NEVER and NEVER or max(b.wait, banned_for)
-    elseif b.wait == NEVER or b.wait > b.args[2] then
+    elseif b.wait == NEVER or b.wait > (has_flag(b, QUEUE_FULL) and 0 or b.args[2]) then
         b.deny_reason = EXHAUSTED
     end
     return b.deny_reason == 0 or b.is_dry_run
 end
 
 local function commit(b, admitted)
-    local cost, _, first_ban, longest_ban, flags = unpack(b.args)
+    local cost, longest_delay, first_ban, longest_ban = unpack(b.args)
     local stamp, pending_stamp, next_wait = 0, 0, 0
     if admitted and b.deny_reason == 0 then
         stamp = b.algorithm.take(b.state, b.limit, b.now, cost, b.wait)
-        if first_ban > 0 and (flags >= RESERVES or b.wait > 0 and not b.is_dry_run) then
-            pending_stamp = log.take(b.pending, IN_FLIGHT, b.now, cost, reset_time(b))
+        if has_flag(b, PENDING) or first_ban > 0 and b.wait > 0 and not b.is_dry_run then
+            pending_stamp = reservations.add(b.pending, b.now, cost, reset_time(b))
         end
         if b.algorithm == slots then extend_lease(b) end
         save(b)
         next_wait = wait_for(b, cost)
     end
     local used = b.algorithm.used(b.state, b.limit, b.now)
-    if b.deny_reason == EXHAUSTED and b.wait ~= NEVER and first_ban > 0
-        and max(used - log.used(b.pending, IN_FLIGHT, b.now), 0) + cost > b.limit[1] then
+    if b.deny_reason == EXHAUSTED and b.wait > longest_delay and first_ban > 0
+        and max(used - reservations.cost(b.pending, b.now), 0) + cost > b.limit[1] then
         b.deny_reason, b.wait = NEWLY_BANNED, max(b.wait, impose_ban(b, first_ban, longest_ban))
     end
     -- If Redis's clock has gone back, a wait lasts until it has caught up too.
@@ -146,6 +149,7 @@ end
 -- args: taken, owed, stamp, pending stamp.
 local function settle(b)
     local taken, owed, stamp, pending_stamp = unpack(b.args)
+    local index, freed = reservations.find(b.pending, b.now, pending_stamp), 0
     if b.algorithm == slots then
         -- A lease that has lapsed is out of the sum already.
         local ends = tonumber(redis.call('ZSCORE', b.key, b.lease))
@@ -153,10 +157,15 @@ local function settle(b)
         redis.call('ZREM', b.key, b.lease)
     elseif owed > taken then
         b.algorithm.take(b.state, b.limit, b.now, owed - taken, 0)
+    elseif owed < taken and b.algorithm == tokens then
+        if pending_stamp > 0 then stamp = index and min(b.pending[index + 1], stamp) or 0 end
+        local before = reset_time(b)
+        tokens.refund(b.state, b.limit, b.now, taken - owed, stamp)
+        freed = max(before - reset_time(b), 0)
     elseif owed < taken then
         b.algorithm.refund(b.state, b.limit, b.now, taken - owed, stamp)
     end
-    if pending_stamp > 0 then log.refund(b.pending, IN_FLIGHT, b.now, taken, pending_stamp) end
+    if index then reservations.remove(b.pending, index, taken, freed) end
 end
 
 -- args: cost. A lease that lapsed or that Redis lost is put back, since its request still runs.

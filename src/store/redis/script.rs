@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use redis::{Cmd, Script, Value};
 
 use crate::limit::{Limit, Stamp, Usage, Verdict};
-use crate::store::{ChargeResult, DenyReason, KeyHash, RuleOptions};
+use crate::store::{Charge, ChargeResult, DenyReason, KeyHash};
 use crate::time::{Micros, WallTime};
 
 /// The script's Lua source.
@@ -53,11 +53,16 @@ pub fn bucket_key(prefix: &str, key: KeyHash, rule: &str, limit: &Limit) -> Stri
 }
 
 /// The six arguments of `Take` and `Peek`. `lease` identifies a concurrency slot.
-pub fn charge_numbers(cost: u64, options: &RuleOptions, may_delay: bool, lease: u64) -> [u64; 6] {
-    let delay = options.delay.filter(|_| may_delay).map_or(0, |delay| delay.longest.0);
+pub fn charge_numbers(charge: &Charge, lease: u64) -> [u64; 6] {
+    let Charge { options, buckets, cost, fills_queue, .. } = *charge;
+    // The script bans only for a wait beyond the delay, so a key that fills the queue gets none.
+    let delay = options.delay.filter(|_| !fills_queue).map_or(0, |delay| delay.longest.0);
+    let is_queue_full = options.delay.is_some_and(|delay| buckets.waiting() >= delay.max_waiting);
     let first_ban = options.ban.map_or(0, |ban| ban.first.0);
     let longest_ban = options.ban.and_then(|ban| ban.max).unwrap_or_default().0;
-    let flags = u64::from(options.dry_run) | u64::from(options.reserves) << 1;
+    let flags = u64::from(options.dry_run)
+        | u64::from(charge.is_pending()) << 1
+        | u64::from(is_queue_full) << 2;
     [cost, delay, first_ban, longest_ban, flags, lease]
 }
 

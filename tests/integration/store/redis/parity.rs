@@ -6,11 +6,11 @@ use jiff::tz::TimeZone;
 use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::{Config, RngSeed, TestCaseResult, TestRunner};
-use tidegate::limit::{BanOptions, Calendar, Limit, MAX_COUNT, Period, Rate};
+use tidegate::limit::{BanOptions, Calendar, Debit, Limit, MAX_COUNT, Period, Rate};
 use tidegate::store::memory::{Buckets, Retention};
 use tidegate::store::redis::script;
 use tidegate::store::redis::script::{Call, Operation};
-use tidegate::store::{Charge, ChargeResult, Debit, Delay, KeyHash, RuleOptions, memory};
+use tidegate::store::{Charge, ChargeResult, Delay, KeyHash, RuleOptions, memory};
 use tidegate::time::{Micros, Moment, SECOND, WallTime};
 
 use crate::support::Redis;
@@ -143,16 +143,10 @@ impl<'a> Stores<'a> {
     fn request(&mut self, amount: Amount) -> TestCaseResult {
         self.leases += 1;
         let lease = self.leases;
-        let mut call = Call::new(Operation::Take);
-        for (index, Rule { limit, options }) in self.rules.iter().enumerate() {
-            let args = script::charge_numbers(amount.under(limit), options, true, lease);
-            call = self.add(call, index, args);
-        }
-        let replies = script::replies(self.run(&call)).unwrap();
-
         let mut charges: Vec<_> = (self.rules.iter().zip(&self.buckets))
             .map(|(Rule { limit, options }, buckets)| Charge {
                 is_provisional: false,
+                fills_queue: false,
                 rule: 0,
                 plan: 0,
                 buckets,
@@ -163,14 +157,20 @@ impl<'a> Stores<'a> {
                 result: ChargeResult::default(),
             })
             .collect();
+        let mut call = Call::new(Operation::Take);
+        for (index, charge) in charges.iter().enumerate() {
+            call = self.add(call, index, script::charge_numbers(charge, lease));
+        }
         let admitted = memory::decide(&mut charges, Moment::at(self.now));
-        let lua: Vec<_> = replies.iter().map(|reply| reply.result).collect();
         let rust: Vec<_> = charges.iter().map(|charge| charge.result).collect();
+        let replies = script::replies(self.run(&call)).unwrap();
+        let lua: Vec<_> = replies.iter().map(|reply| reply.result).collect();
         prop_assert_eq!(&lua, &rust, "Lua is on the left, at {:?}", self.now);
 
         self.last_wait = rust.iter().map(|result| result.verdict.wait()).max().unwrap();
         if admitted {
-            let taken = charges.iter().map(|&Charge { cost, result, .. }| {
+            let taken = self.rules.iter().zip(rust).map(|(rule, result)| {
+                let cost = amount.under(&rule.limit);
                 result
                     .deny_reason
                     .is_none()
