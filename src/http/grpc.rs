@@ -1,8 +1,10 @@
-//! What gRPC says in HTTP headers.
+//! What gRPC says in HTTP headers and trailers.
 
 use std::time::Duration;
 
-use http::{HeaderMap, HeaderValue};
+use http::{HeaderMap, HeaderValue, StatusCode};
+
+use super::headers::is_grpc;
 
 /// From the finest to the coarsest, each with its length in nanoseconds.
 const UNITS: [(char, u128); 6] = [
@@ -15,6 +17,31 @@ const UNITS: [(char, u128); 6] = [
 ];
 /// A `grpc-timeout` has at most eight digits.
 const MAX_COUNT: u128 = 99_999_999;
+
+/// The HTTP status for each gRPC code, as Google's API design guide pairs them.
+const HTTP_STATUSES: [u16; 17] =
+    [200, 499, 500, 400, 504, 404, 409, 403, 429, 400, 409, 400, 501, 500, 503, 500, 401];
+const UNKNOWN: u8 = 2;
+
+/// The `grpc-status` among a response's headers or trailers.
+pub fn code(fields: &HeaderMap) -> Option<u8> {
+    let text = fields.get("grpc-status")?.to_str().unwrap_or_default();
+    Some(text.parse().unwrap_or(UNKNOWN))
+}
+
+/// The usual HTTP equivalent of a gRPC code.
+pub fn http_status(code: u8) -> StatusCode {
+    let status = HTTP_STATUSES.get(usize::from(code)).and_then(|it| StatusCode::from_u16(*it).ok());
+    status.unwrap_or(StatusCode::INTERNAL_SERVER_ERROR)
+}
+
+/// The status that a response counts as. `None` if it is gRPC's, and has that in its trailers.
+pub fn effective_status(status: StatusCode, headers: &HeaderMap) -> Option<StatusCode> {
+    match status == StatusCode::OK && is_grpc(headers) {
+        true => code(headers).map(http_status),
+        false => Some(status),
+    }
+}
 
 /// Takes the time that a call has waited here off its `grpc-timeout`, so that the upstream gives up
 /// when the client does.

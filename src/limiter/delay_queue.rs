@@ -1,9 +1,14 @@
 //! The queue of delayed requests.
 //!
 //! A rule with `delay` charges a request at once and makes it wait until its tokens are due. The
-//! queue exists so that the requests behind can move up when one leaves early.
+//! queue exists so that requests move up when tokens ahead of theirs are refunded. Otherwise a
+//! newcomer would be scheduled at the same time as one of them, and a client could line up a burst
+//! of any size by joining and leaving.
+//!
+//! Only a key's first request is told its new time. The others learn theirs when they become first,
+//! so a refund takes the same work however many wait.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -15,10 +20,26 @@ use crate::time::{Micros, SteadyTime, clock};
 
 /// The requests that wait under one rule, which `max_waiting` bounds.
 #[derive(Default)]
-pub struct DelayQueue(Mutex<HashMap<KeyHash, Vec<Arc<Waiter>>>>);
+pub struct DelayQueue(Mutex<HashMap<KeyHash, Line>>);
 
-/// One delayed request, and the time at which it may proceed.
+/// The requests of one key, by their numbers.
+#[derive(Default)]
+struct Line {
+    places: BTreeMap<u64, Place>,
+    /// The sum of the places' shifts.
+    total_shift: u128,
+}
+
+/// A request's time is `base`, less the shifts of its own place and of those before it.
+struct Place {
+    waiter: Arc<Waiter>,
+    base: u128,
+    shift: u128,
+}
+
+/// One delayed request.
 pub struct Waiter {
+    number: u64,
     at: AtomicU64,
     moved: Notify,
 }
@@ -26,33 +47,43 @@ pub struct Waiter {
 impl DelayQueue {
     /// Adds a request that may proceed at `at`.
     pub fn join(&self, key: KeyHash, at: SteadyTime) -> Arc<Waiter> {
-        let waiter = Arc::new(Waiter { at: at.0.into(), moved: Notify::new() });
-        self.waiters().entry(key).or_default().push(waiter.clone());
+        let mut lines = self.lines();
+        let Line { places, total_shift } = lines.entry(key).or_default();
+        let number = places.last_key_value().map_or(1, |(last, _)| last + 1);
+        let waiter = Arc::new(Waiter { number, at: at.0.into(), moved: Notify::new() });
+        let base = u128::from(at.0) + *total_shift;
+        places.insert(number, Place { waiter: waiter.clone(), base, shift: 0 });
         waiter
     }
 
-    /// Removes a request, and moves those behind it earlier by `freed`, the refill time of its
-    /// refund. Otherwise a newcomer would be scheduled at the same time as one of them, and a
-    /// client could line up a burst of any size by joining and leaving.
-    pub fn leave(&self, key: KeyHash, waiter: &Arc<Waiter>, freed: Micros) {
-        let mut waiters = self.waiters();
-        let Some(others) = waiters.get_mut(&key) else { return };
-        others.retain(|other| !Arc::ptr_eq(other, waiter));
-        for other in others.iter().filter(|other| !freed.is_zero() && other.at() > waiter.at()) {
-            other.at.store(other.at().0.saturating_sub(freed.0), Relaxed);
-            other.moved.notify_one();
+    /// Moves the key's requests earlier by `freed`, the refill time of a refund. With a `leaver`,
+    /// it removes that request and moves only those behind it.
+    pub fn move_up(&self, key: KeyHash, leaver: Option<&Waiter>, freed: Micros) {
+        let mut lines = self.lines();
+        let Some(Line { places, total_shift }) = lines.get_mut(&key) else { return };
+        let number = leaver.map_or(0, |leaver| leaver.number);
+        let handed_on = places.remove(&number).map_or(0, |place| place.shift);
+        *total_shift -= handed_on;
+        if let Some((_, next)) = places.range_mut(number..).next() {
+            next.shift += handed_on + u128::from(freed.0);
+            *total_shift += handed_on + u128::from(freed.0);
         }
-        if others.is_empty() {
-            waiters.remove(&key);
+        let Some((_, Place { waiter, base, shift })) = places.first_key_value() else {
+            lines.remove(&key);
+            return;
+        };
+        let at = base.saturating_sub(*shift) as u64;
+        if waiter.at.fetch_min(at, Relaxed) > at {
+            waiter.moved.notify_one();
         }
     }
 
     /// How many of the key's requests are waiting.
     pub fn count(&self, key: KeyHash) -> usize {
-        self.waiters().get(&key).map_or(0, Vec::len)
+        self.lines().get(&key).map_or(0, |line| line.places.len())
     }
 
-    fn waiters(&self) -> MutexGuard<'_, HashMap<KeyHash, Vec<Arc<Waiter>>>> {
+    fn lines(&self) -> MutexGuard<'_, HashMap<KeyHash, Line>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -60,26 +91,57 @@ impl DelayQueue {
 impl Waiter {
     /// Sleeps until the request may proceed, which can become earlier meanwhile.
     pub async fn wait(&self) {
-        let left = || Duration::from(self.at().since(clock::now().steady));
-        while tokio::time::timeout(left(), self.moved.notified()).await.is_ok() {}
+        while let left = Duration::from(self.at().since(clock::now().steady))
+            && !left.is_zero()
+            && tokio::time::timeout(left, self.moved.notified()).await.is_ok()
+        {}
     }
 
-    fn at(&self) -> SteadyTime {
+    /// When it may proceed. This can be too late while others of its key are ahead of it.
+    pub fn at(&self) -> SteadyTime {
         SteadyTime::new(self.at.load(Relaxed))
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use proptest::prelude::*;
+
     use super::*;
+    use crate::testing::seeded;
+
+    proptest! {
+        #![proptest_config(seeded(200))]
+
+        #[test]
+        fn the_first_request_has_the_time_that_moving_each_one_would_give(
+            steps in prop::collection::vec((0..4u8, 0..8usize, 0..10u64), 1..80),
+        ) {
+            let (queue, mut model) = (DelayQueue::default(), Vec::<(Arc<Waiter>, u64)>::new());
+            let stranger = queue.join(KeyHash::from_bytes([1; 12]), SteadyTime::new(5000));
+            for (step, index, time) in steps {
+                if step < 2 {
+                    let at = model.last().map_or(1000, |(_, at)| at + time);
+                    model.push((queue.join(KeyHash::default(), SteadyTime::new(at)), at));
+                    continue;
+                }
+                let leaver = (step == 2 && index < model.len()).then(|| model.remove(index).0);
+                queue.move_up(KeyHash::default(), leaver.as_deref(), Micros(time));
+                let behind = model.iter_mut().skip(if leaver.is_some() { index } else { 0 });
+                behind.for_each(|(_, at)| *at -= time);
+                prop_assert_eq!(queue.count(KeyHash::default()), model.len());
+                prop_assert!(model.first().is_none_or(|(waiter, at)| waiter.at().0 == *at));
+            }
+            prop_assert_eq!(stranger.at().0, 5000);
+        }
+    }
 
     #[test]
-    fn only_later_requests_of_the_same_key_move_up() {
-        let (queue, [key, other]) =
-            (DelayQueue::default(), [1, 2].map(|byte| KeyHash::from_bytes([byte; 12])));
-        let waiters = [(key, 10), (key, 20), (key, 30), (other, 30)]
-            .map(|(key, at)| queue.join(key, SteadyTime::new(at)));
-        queue.leave(key, &waiters[1], Micros(10));
-        assert_eq!([0, 2, 3].map(|index| waiters[index].at().0), [10, 20, 30]);
+    fn a_leaver_wakes_only_the_next_request() {
+        let queue = DelayQueue::default();
+        let waiters =
+            [10, 20, 30, 40].map(|at| queue.join(KeyHash::default(), SteadyTime::new(at)));
+        queue.move_up(KeyHash::default(), Some(&waiters[0]), Micros(10));
+        assert_eq!([1, 2, 3].map(|index| waiters[index].at().0), [10, 30, 40]);
     }
 }

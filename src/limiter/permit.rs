@@ -7,16 +7,19 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
+use bytes::Bytes;
 use http::{HeaderMap, StatusCode};
+use hyper::body::Frame;
 
 use super::delay_queue::Waiter;
 use super::settlement_log::{Settlement, SettlementLog};
 use super::{RuleState, Scanner};
-use crate::limit::Limit;
+use crate::http::grpc;
+use crate::limit::{Debit, Limit};
 use crate::rules::{Cost, CostSource, Policy, amount};
 use crate::store::redis::Receipt;
-use crate::store::{Charge, Debit, KeyHash};
-use crate::time::{Micros, Moment, clock};
+use crate::store::{Charge, KeyHash};
+use crate::time::{Micros, Moment, SteadyTime, clock};
 
 /// An admitted request's unsettled charges.
 #[derive(Default)]
@@ -26,6 +29,8 @@ pub struct Permit {
     /// A request that ends before it is forwarded is refunded in full.
     has_proceeded: bool,
     has_response: bool,
+    /// The response is gRPC's, and its status is still to come.
+    awaits_trailers: bool,
     /// Only if there is an access log.
     settlement_log: OnceLock<Arc<SettlementLog>>,
 }
@@ -36,6 +41,8 @@ struct OpenCharge {
     plan: u32,
     key: KeyHash,
     debit: Debit,
+    /// What it comes to if its status counts, as far as the response's head tells.
+    counted_cost: u64,
     /// Its place in the delay queue, while the request waits.
     waiter: Option<Arc<Waiter>>,
     scanner: Scanner,
@@ -68,6 +75,7 @@ impl Permit {
             plan: charge.plan,
             key: charge.key,
             debit: Debit::new(charge.cost, &charge.result),
+            counted_cost: charge.cost,
             waiter: charge.waits().then(|| state.queue.join(charge.key, proceeds_at())),
             scanner: Scanner::default(),
             receipt,
@@ -95,27 +103,23 @@ impl Permit {
         }
     }
 
+    /// When [`Self::wait_for_delay`] ends, unless a refund moves the request up before then.
+    pub fn delay_ends(&self) -> Option<SteadyTime> {
+        self.charges.iter().filter_map(|charge| Some(charge.waiter.as_ref()?.at())).max()
+    }
+
     /// Ends the delay, because the request is being forwarded. Fixed costs become final.
     pub fn proceed(&mut self, now: Moment) {
         (self.delay, self.has_proceeded) = (None, true);
-        self.charges.iter_mut().for_each(|charge| charge.leave_queue(0));
+        self.charges.iter_mut().for_each(|charge| charge.move_up_queue(Micros::ZERO));
         self.settle_where(now, |charge| {
             (!charge.policy().outlasts_admission()).then_some(charge.debit.cost)
         });
     }
 
-    /// Splits off the charges whose cost the response reports, so that they can outlive the client.
-    pub fn take_metered(&mut self) -> Option<Box<Self>> {
-        let is_metered =
-            |charge: &mut OpenCharge| matches!(charge.policy().cost, Cost::Response { .. });
-        let charges: Vec<_> = self.charges.extract_if(.., is_metered).collect();
-        if charges.is_empty() {
-            return None;
-        }
-        let mut metered = Box::<Self>::default();
-        (metered.charges, metered.has_proceeded) = (charges, true);
-        metered.settlement_log = self.settlement_log.clone();
-        Some(metered)
+    /// Whether the response reports some cost. If so, the permit has to outlive the client.
+    pub fn is_metered(&self) -> bool {
+        self.charges.iter().any(|charge| matches!(charge.policy().cost, Cost::Response { .. }))
     }
 
     /// Whether some cost has to be read from the response's body.
@@ -126,14 +130,27 @@ impl Permit {
     /// Settles the charges whose cost follows from the response's status and headers.
     pub fn see_head(&mut self, status: StatusCode, headers: &HeaderMap, now: Moment) {
         self.has_response = true;
-        self.settle_where(now, |charge| charge.cost_from_head(status, headers));
+        self.charges.iter_mut().for_each(|charge| charge.read_cost(headers));
+        let status = grpc::effective_status(status, headers);
+        self.awaits_trailers = status.is_none();
+        self.settle_where(now, |charge| charge.cost_for(status));
     }
 
-    /// Scans a piece of the response's body for costs.
-    pub fn see_data(&mut self, bytes: &[u8]) {
-        for OpenCharge { state, scanner, .. } in &mut self.charges {
-            if let Some(path) = json_path(&state.rule().policy) {
-                scanner.scan(path, bytes);
+    /// Looks for costs and a gRPC status in a frame of the response's body.
+    pub fn see_frame(&mut self, frame: &Frame<Bytes>, now: impl Fn() -> Moment) {
+        if let Some(trailers) = frame.trailers_ref().filter(|_| self.awaits_trailers) {
+            let status =
+                grpc::code(trailers).map_or(StatusCode::INTERNAL_SERVER_ERROR, grpc::http_status);
+            return self.settle_where(now(), |charge| charge.cost_for(Some(status)));
+        }
+        let Some(bytes) = frame.data_ref() else { return };
+        for charge in &mut self.charges {
+            if let Some(path) = json_path(&charge.state.rule().policy) {
+                charge.scanner.scan(path, bytes);
+            }
+            // A stream can last for hours. It is charged again if its trailers call for that.
+            if self.awaits_trailers && charge.debit.cost > 0 && charge.is_free(StatusCode::OK) {
+                charge.correct(0, now());
             }
         }
     }
@@ -143,7 +160,8 @@ impl Permit {
         let never_sent = !self.has_proceeded;
         self.settle_where(now, |charge| match never_sent || charge.policy().is_concurrency() {
             true => Some(0),
-            false => Some(charge.scanner.found().unwrap_or(charge.debit.cost)),
+            false if charge.debit.cost == 0 => Some(0),
+            false => Some(charge.scanner.found().unwrap_or(charge.counted_cost)),
         });
     }
 
@@ -188,42 +206,68 @@ impl OpenCharge {
         &self.state.rule().policy
     }
 
-    /// The final cost, if the response's head is enough to know it.
-    fn cost_from_head(&self, status: StatusCode, headers: &HeaderMap) -> Option<u64> {
-        let Policy { options, count_status, cost, .. } = self.policy();
-        let is_free = count_status.as_ref().is_some_and(|counted| !counted.contains(status));
-        let reported = match cost {
-            _ if !options.reserves => return None,
-            _ if is_free => return Some(0),
-            Cost::Response { source: CostSource::Json(_), .. } => return None,
-            Cost::Response { source: CostSource::Header(name), .. } => headers.get(name),
-            Cost::Fixed(_) | Cost::Request { .. } => None,
-        };
-        Some(reported.and_then(|value| amount(value.as_bytes())).unwrap_or(self.debit.cost))
+    fn is_free(&self, status: StatusCode) -> bool {
+        self.policy().count_status.as_ref().is_some_and(|counted| !counted.contains(status))
     }
 
-    fn leave_queue(&mut self, refund: u64) {
-        let Some(waiter) = self.waiter.take() else { return };
-        let freed = match self.policy().plans.limit(self.plan) {
-            Some(Limit::TokenBucket { rate, .. }) => rate.time_for(refund),
-            _ => Micros::ZERO,
-        };
-        self.state.queue.leave(self.key, &waiter, freed);
-        self.state.buckets.leave_queue();
+    fn read_cost(&mut self, headers: &HeaderMap) {
+        if let Cost::Response { source: CostSource::Header(name), .. } = &self.policy().cost
+            && let Some(cost) = headers.get(name).and_then(|value| amount(value.as_bytes()))
+        {
+            self.counted_cost = cost;
+        }
+    }
+
+    /// The final cost, if nothing more is needed to know it. No `status` means that it is to come.
+    fn cost_for(&self, status: Option<StatusCode>) -> Option<u64> {
+        let policy = self.policy();
+        match status {
+            _ if !policy.options.reserves => None,
+            Some(status) if self.is_free(status) => Some(0),
+            None if policy.count_status.is_some() => None,
+            _ => json_path(policy).is_none().then_some(self.counted_cost),
+        }
+    }
+
+    /// Leaves the delay queue, and lets the requests behind have what a refund has `freed`.
+    fn move_up_queue(&mut self, freed: Micros) {
+        let waiter = self.waiter.take();
+        if waiter.is_some() || !freed.is_zero() && self.state.buckets.waiting() > 0 {
+            self.state.queue.move_up(self.key, waiter.as_deref(), freed);
+        }
+        if waiter.is_some() {
+            self.state.buckets.leave_queue();
+        }
     }
 
     fn settle(&mut self, owed: u64, now: Moment) {
-        self.leave_queue(self.debit.cost.saturating_sub(owed));
         if self.policy().is_concurrency() {
             self.state.stats.slots_in_use.fetch_sub(self.debit.cost, Relaxed);
         }
-        if let Some(receipt) = self.receipt.take() {
-            return receipt.settle(owed);
-        }
-        let Some(limit) = self.policy().plans.limit(self.plan) else { return };
-        if self.debit.needs_settling(owed) {
-            self.state.buckets.settle(self.key, limit, self.debit, owed, now);
-        }
+        self.correct(owed, now);
+    }
+
+    /// Changes what is taken from the bucket to `owed`. Only a cost of 0 can be corrected again.
+    fn correct(&mut self, owed: u64, now: Moment) {
+        let debit = std::mem::take(&mut self.debit);
+        let limit = self.state.rule().policy.plans.limit(self.plan);
+        let freed = match (&mut self.receipt, limit) {
+            (Some(receipt), _) => {
+                receipt.settle(owed);
+                // Redis's reply is not awaited, but a request that still waits gets back all it took.
+                match limit {
+                    Some(Limit::TokenBucket { rate, .. }) if self.waiter.is_some() => {
+                        rate.time_for(debit.cost)
+                    }
+                    _ => Micros::ZERO,
+                }
+            }
+            (None, Some(limit)) if debit.needs_settling(owed) => {
+                self.state.buckets.settle(self.key, limit, debit, owed, now)
+            }
+            (None, _) => Micros::ZERO,
+        };
+        self.move_up_queue(freed);
     }
 }
 

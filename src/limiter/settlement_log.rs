@@ -6,7 +6,7 @@ use std::sync::{Mutex, PoisonError};
 
 use crate::time::SteadyTime;
 
-/// Shared by a request's permits. It closes when the last of them is dropped.
+/// Shared by a request's permit and its log entry. It closes when both are dropped.
 #[derive(Default)]
 pub(super) struct SettlementLog(Mutex<Contents>);
 

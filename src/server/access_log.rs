@@ -65,6 +65,7 @@ pub struct Entry {
     headers: [Option<Vec<u8>>; 3],
     decision_log: Option<DecisionLog>,
     pub status: u16,
+    pub grpc_status: Option<u8>,
     pub bytes: u64,
 }
 
@@ -93,6 +94,7 @@ impl Entry {
             headers,
             decision_log: None,
             status: CLIENT_LEFT,
+            grpc_status: None,
             bytes: 0,
         })
     }
@@ -147,6 +149,9 @@ impl Entry {
             "wait": refusal.and_then(|charge| charge.retry_after),
             "rules": rules.map(|charge| charge.to_json(arrival)).collect::<Vec<_>>(),
         });
+        if let Some(code) = self.grpc_status {
+            line["grpc_status"] = code.into();
+        }
         if let Some(delay) = self.decision_log.as_ref().and_then(|decision_log| decision_log.delay)
         {
             line["delay"] = seconds(delay.into()).into();

@@ -36,6 +36,7 @@ pub struct Line<'l> {
     pub referer: Option<Text<'l>>,
     pub user_agent: Option<Text<'l>>,
     pub verdict: Option<Text<'l>>,
+    pub grpc_status: Option<u8>,
     pub delay: Option<f64>,
     pub rules: Option<Vec<RuleEntry<'l>>>,
 

@@ -3,6 +3,7 @@
 use http::header::{REFERER, USER_AGENT};
 
 use super::json::{Line, NO_CLIENT, NO_TIME, NOT_ACCESS_LOG, Text, duration, micros, small_number};
+use crate::http::grpc;
 use crate::limit::MAX_COUNT;
 use crate::replay::record::{Detail, Logged, Reason};
 use crate::replay::{Record, Wanted, record};
@@ -19,6 +20,9 @@ pub fn parse(line: &Line, wanted: &Wanted) -> Result<Record, Reason> {
     let client = record::address(client.bytes()).ok_or(NO_CLIENT)?;
     let detail = if line.rules.is_some() { Detail::Hashes } else { Detail::Combined };
     let mut record = Record::new(arrival, client, small_number(status)?, detail);
+    if let Some(code) = line.grpc_status.filter(|_| record.status == 200) {
+        record.status = grpc::http_status(code).as_u16();
+    }
     let verdict = line.verdict.as_ref().map_or("", |verdict| &verdict.0);
     record.request = Some(method.method()?)
         .zip(record::target(target.bytes()))

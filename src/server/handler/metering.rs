@@ -31,13 +31,16 @@ pub fn detached_responses() -> usize {
 }
 
 /// Like [`proxy::forward`], and reads the cost from the response even if the client leaves.
+///
+/// The permit, with any concurrency slots, stays with the upstream call. It is returned if the
+/// response's body has no cost to read.
 pub async fn forward(
     generation: LocalGeneration,
     balancer: usize,
     mut request: Box<Request<Upload>>,
     downstream: Downstream,
     mut permit: Box<Permit>,
-) -> Result<Response<Content>, ProxyError> {
+) -> Result<(Response<Content>, Option<Box<Permit>>), ProxyError> {
     if permit.reads_body() {
         remove_where(request.headers_mut(), |name| {
             name == RANGE || same_name(name, &ACCEPT_ENCODING)
@@ -57,10 +60,11 @@ pub async fn forward(
                 }
             })?;
         permit.see_head(response.status(), response.headers(), clock::now());
-        Ok(response.map(|download| match permit.reads_body() && !download.is_end_stream() {
-            true => Content::Metered(Metered(Some(Box::new(Meter { download, permit })))),
-            false => Content::Upstream(download),
-        }))
+        if !permit.reads_body() || response.body().is_end_stream() {
+            return Ok((response.map(Content::Upstream), Some(permit)));
+        }
+        let meter = |download| Some(Box::new(Meter { download, permit }));
+        Ok((response.map(|download| Content::Metered(Metered(meter(download)))), None))
     };
     DetachOnDrop(Some(Box::pin(exchange))).await
 }
@@ -106,9 +110,9 @@ impl Metered {
     ) -> Poll<Option<Result<Frame<Bytes>, ProxyError>>> {
         let Some(meter) = &mut self.0 else { return Poll::Ready(None) };
         let frame = ready!(Pin::new(&mut meter.download).poll_frame(cx));
-        let data = frame.as_ref().and_then(|frame| frame.as_ref().ok()?.data_ref());
-        meter.permit.see_data(data.map_or(&[], |data| data));
-        if data.is_none() || meter.download.is_end_stream() {
+        let seen = frame.as_ref().and_then(|frame| frame.as_ref().ok());
+        seen.inspect(|frame| meter.permit.see_frame(frame, clock::now));
+        if !seen.is_some_and(Frame::is_data) || meter.download.is_end_stream() {
             self.0 = None;
         }
         Poll::Ready(frame)
@@ -123,9 +127,8 @@ impl Drop for Metered {
             while read < MAX_DETACHED_BYTES
                 && let Some(Ok(frame)) = meter.download.frame().await
             {
-                let data = frame.into_data().unwrap_or_default();
-                meter.permit.see_data(&data);
-                read += data.len();
+                meter.permit.see_frame(&frame, clock::now);
+                read += frame.data_ref().map_or(0, Bytes::len);
             }
         });
     }

@@ -136,15 +136,20 @@ fn forward(
             exchange.wait_for_delay().await;
             grpc::reduce_timeout(request.headers_mut(), exchange.started.elapsed());
         }
-        let metered = exchange.permit.as_mut().and_then(|permit| permit.take_metered());
+        let metered = exchange.permit.take_if(|permit| permit.is_metered());
+        let is_metered = metered.is_some();
         let result = if let Some(permit) = metered {
-            Box::pin(metering::forward(generation, balancer, request, downstream, permit)).await
+            let forwarding = metering::forward(generation, balancer, request, downstream, permit);
+            Box::pin(forwarding).await.map(|(response, permit)| {
+                exchange.permit = permit;
+                response
+            })
         } else {
             let balancer = generation.upstreams.balancer(balancer);
             proxy::forward(balancer, request, downstream).await.map(|it| it.map(Content::Upstream))
         };
         // A client that breaks off its own request is counted, whatever we tell it.
-        let settles = !result.as_ref().is_err_and(|error| error.is_client_error());
+        let settles = !is_metered && !result.as_ref().is_err_and(|error| error.is_client_error());
         let mut response = result.unwrap_or_else(|error| {
             local_response::content(RequestError::from(error).into_response(), is_head)
         });
@@ -172,6 +177,7 @@ fn send(
     }
     if let Some(log) = &mut exchange.log {
         log.status = status.as_u16();
+        log.grpc_status = grpc::code(response.headers());
     }
     let (StatusCode::SWITCHING_PROTOCOLS, Some(download)) = (status, response.body().download())
     else {

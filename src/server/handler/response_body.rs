@@ -8,7 +8,9 @@ use hyper::body::{Body, Frame, SizeHint};
 
 use super::exchange::Exchange;
 use super::metering::Metered;
+use crate::http::grpc;
 use crate::proxy::{Download, ProxyError};
+use crate::time::clock;
 
 /// Where a response's bytes come from.
 pub enum Content {
@@ -78,6 +80,13 @@ impl Body for ResponseBody {
         match &polled {
             Poll::Ready(Some(Ok(frame))) => {
                 self.count_sent(frame.data_ref().map_or(0, |data| data.len() as u64));
+                if let Some(permit) = &mut self.exchange.permit {
+                    permit.see_frame(frame, clock::now);
+                }
+                if let (Some(log), Some(trailers)) = (&mut self.exchange.log, frame.trailers_ref())
+                {
+                    log.grpc_status = grpc::code(trailers);
+                }
             }
             Poll::Ready(Some(Err(_))) if !self.exchange.connection.timeouts.multiplexed.get() => {
                 self.cut_short();

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::Redis;
 use super::script::{Call, Operation};
-use crate::limit::Limit;
-use crate::store::{ChargeResult, Debit};
+use crate::limit::{Debit, Limit};
+use crate::store::ChargeResult;
 
 /// An owned copy of a charge, which can move to the store's thread and outlive the request.
 #[derive(Clone)]
@@ -23,7 +23,6 @@ pub struct RedisCharge {
 pub struct Receipt {
     store: Arc<Redis>,
     charge: RedisCharge,
-    owed: u64,
 }
 
 impl Receipt {
@@ -33,25 +32,26 @@ impl Receipt {
         if matches!(charge.limit, Limit::Concurrency { .. }) {
             store.leases().insert(charge.lease, charge.clone());
         }
-        Self { store, charge, owed: 0 }
+        Self { store, charge }
     }
 
-    /// Corrects the charge to `owed`, without waiting for Redis.
-    pub fn settle(mut self, owed: u64) {
-        self.owed = owed;
+    /// Corrects the charge to `owed`, without waiting for Redis. Called again, it charges anew.
+    pub fn settle(&mut self, owed: u64) {
+        let Self { store, charge: RedisCharge { key, limit, lease, debit, .. } } = self;
+        let debit = std::mem::take(debit);
+        if debit.needs_settling(owed) {
+            if matches!(limit, Limit::Concurrency { .. }) {
+                store.leases().remove(lease);
+            }
+            let args = [debit.cost, owed, debit.stamp.0, debit.pending_stamp.0, 0, *lease];
+            let call = Call::new(Operation::Settle).with(key.clone(), limit, args, store.time());
+            store.send_unawaited(call);
+        }
     }
 }
 
 impl Drop for Receipt {
     fn drop(&mut self) {
-        let Self { store, charge: RedisCharge { key, limit, lease, debit, .. }, owed } = self;
-        if matches!(limit, Limit::Concurrency { .. }) {
-            store.leases().remove(lease);
-        }
-        if debit.needs_settling(*owed) {
-            let args = [debit.cost, *owed, debit.stamp.0, debit.pending_stamp.0, 0, *lease];
-            let key = std::mem::take(key);
-            store.send_unawaited(Call::new(Operation::Settle).with(key, limit, args, store.time()));
-        }
+        self.settle(0);
     }
 }
