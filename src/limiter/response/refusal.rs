@@ -4,16 +4,23 @@ use std::cell::RefCell;
 
 use bytes::{Bytes, BytesMut};
 use http::header::{ACCEPT, CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, X_CONTENT_TYPE_OPTIONS};
-use http::{HeaderMap, HeaderValue, Response, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 
 use super::{RateLimitHeaders, scratch};
 use crate::http::headers::{find, is_grpc, tokens};
 use crate::limiter::Decision;
 use crate::request::{RefusalInfo, RequestInfo};
 use crate::rules::{CustomBody, RefusalTexts, Rule, describe};
+use crate::store::Charge;
 use crate::time::{Micros, SECOND};
 
 const CACHE_SIZE: usize = 16;
+
+/// Sent by the SDKs that Stainless generates, such as Anthropic's and OpenAI's.
+static SDK_LANGUAGE: HeaderName = HeaderName::from_static("x-stainless-lang");
+static SHOULD_RETRY: HeaderName = HeaderName::from_static("x-should-retry");
+/// In seconds. Those SDKs either sleep through a longer `Retry-After`, or retry too early.
+const LONGEST_SDK_WAIT: u64 = 60;
 
 /// All that a plain refusal depends on: the rule's epoch, the wait, the limit, its window and the
 /// `X-RateLimit-*` values.
@@ -29,11 +36,31 @@ impl Decision<'_> {
     /// The response of the refusing rule with the longest wait, if a limit refused the request.
     pub fn refusal(&self, info: &RequestInfo) -> Option<Response<Bytes>> {
         let longest = self.longest_refusal().filter(|charge| !charge.store_failed())?;
+        let retry_after = self.retry_after(longest);
+        let mut response = self.cached_or_composed(longest, retry_after, info);
+        if retry_after.is_none_or(|seconds| seconds > LONGEST_SDK_WAIT)
+            && find(&info.head.headers, &SDK_LANGUAGE).is_some()
+        {
+            response
+                .headers_mut()
+                .entry(&SHOULD_RETRY)
+                .or_insert(HeaderValue::from_static("false"));
+        }
+        Some(response)
+    }
+
+    #[inline]
+    fn cached_or_composed(
+        &self,
+        longest: &Charge,
+        retry_after: Option<u64>,
+        info: &RequestInfo,
+    ) -> Response<Bytes> {
         let rule = self.rule(longest);
         let (limit, window) = longest.limit.announced(self.now);
         let details = RefusalInfo {
             rule: &rule.name,
-            retry_after: self.retry_after(longest),
+            retry_after,
             limit,
             window: window.map(Micros::whole_seconds),
         };
@@ -46,7 +73,7 @@ impl Decision<'_> {
             && !is_grpc(&info.head.headers)
             && !wants_html(&info.head.headers);
         if !is_plain {
-            return Some(self.compose(rule, &details, rate_limit_headers, info));
+            return self.compose(rule, &details, rate_limit_headers, info);
         }
         let (epoch, tightest) = (self.state(longest).epoch(), rate_limit_headers.tightest);
         let key = (epoch, details.retry_after, limit, details.window, tightest);
@@ -54,7 +81,7 @@ impl Decision<'_> {
         CACHE.with_borrow_mut(|cache| {
             cache[index].take_if(|(cached, _)| *cached != key);
             let compose = || (key, self.compose(rule, &details, rate_limit_headers, info));
-            Some(cache[index].get_or_insert_with(compose).1.clone())
+            cache[index].get_or_insert_with(compose).1.clone()
         })
     }
 

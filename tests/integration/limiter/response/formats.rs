@@ -162,6 +162,34 @@ fn the_rule_with_the_longest_wait_gives_the_body(store: &Store) {
     assert_eq!(proxy.refusal(&get("/")).text(), "day");
 }
 
+fn from_sdk() -> Request {
+    get("/").header("X-Stainless-Lang", "python")
+}
+
+fn an_sdk_is_told_not_to_retry_a_long_or_endless_wait(store: &Store) {
+    for (directives, expected) in [
+        ("rate 1/min", None),
+        ("rate 1/90s", Some("false")),
+        ("algorithm quota; period month; limit 1", Some("false")),
+        ("rate 1/min; ban 1h", Some("false")),
+        ("rate 1/min; cost request.header.X-Cost", Some("false")),
+        ("rate 1/h; deny_status 503; deny_body busy", Some("false")),
+        ("rate 1/h; deny_header X-Should-Retry true", Some("true")),
+    ] {
+        let (proxy, request) = (store.start(rule(directives)), from_sdk().header("X-Cost", "2"));
+        assert_eq!(proxy.get("/").status(), 200, "{directives}");
+        assert_eq!(proxy.send(&request).all("x-should-retry"), expected.as_slice(), "{directives}");
+    }
+}
+
+fn only_an_sdks_refusal_says_not_to_retry(store: &Store) {
+    let proxy = store.start(rule("rate 1/h"));
+    let mut client = proxy.connect();
+    let requests = [from_sdk(), from_sdk(), get("/"), from_sdk()];
+    let told = requests.map(|request| client.send(&request).header("x-should-retry").is_some());
+    assert_eq!(told, [false, true, false, true]);
+}
+
 on_every_store![
     headers_chooses_which_are_sent,
     ietf_headers_tell_the_policy_what_is_left_and_when_it_is_full,
@@ -178,4 +206,6 @@ on_every_store![
     deny_headers_come_with_refusals_only,
     a_line_break_in_a_variable_starts_no_new_header,
     the_rule_with_the_longest_wait_gives_the_body,
+    an_sdk_is_told_not_to_retry_a_long_or_endless_wait,
+    only_an_sdks_refusal_says_not_to_retry,
 ];
