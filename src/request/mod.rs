@@ -22,7 +22,7 @@ pub use head::{normalise, with_path};
 pub use networks::Networks;
 use path::Path;
 pub use template::{Escape, Piece, RefusalInfo, Template};
-pub use variable::{Position, Value, Variable};
+pub use variable::{MAX_VALUES, Matched, Position, Value, Variable};
 
 /// Why a request cannot be served whatever the limits are.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -43,6 +43,8 @@ pub enum BadRequest {
     Connect,
     #[error("{0} was sent twice with different values")]
     Ambiguous(Box<str>),
+    #[error("{0} was sent with more than {MAX_VALUES} different values")]
+    TooManyValues(Box<str>),
     #[error("upstreams could read this path's encoded slashes or semicolons in different ways")]
     AmbiguousPath,
     #[error("this request needs its {0}")]

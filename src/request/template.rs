@@ -2,7 +2,6 @@
 
 use http::HeaderValue;
 
-use super::path::Interpretation;
 use super::{BadRequest, RequestInfo, Variable};
 
 /// Text with variables, parsed at load time.
@@ -55,7 +54,7 @@ impl Template {
         for piece in &self.0 {
             match piece {
                 Piece::Text(text) => out.extend(text.as_bytes()),
-                Piece::Variable(variable) => match variable.read(info, Interpretation::NORMAL) {
+                Piece::Variable(variable) => match variable.first(info) {
                     Ok(Some(value)) => escape.write(&value.text(), &mut out),
                     // The request is being refused anyway, so the variable is left empty.
                     Err(error) if refusal.is_none() => return Err(error),

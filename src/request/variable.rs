@@ -7,10 +7,14 @@ use std::net::IpAddr;
 use http::HeaderName;
 use http::header::COOKIE;
 use percent_encoding::percent_decode;
+use smallvec::SmallVec;
 
 use super::path::{Interpretation, Path};
 use super::{BadRequest, RequestInfo};
 use crate::http::headers::same_name;
+
+/// The most keys that a request may have under one rule, and the most credentials in one source.
+pub const MAX_VALUES: usize = 4;
 
 /// A value of a request that a config can name, such as `request.header.X-Api-Key`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -55,6 +59,15 @@ pub enum Value<'r> {
     Subject(Cow<'r, str>),
 }
 
+/// Whether a variable passes a test, whichever of its values the upstream reads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Matched {
+    No,
+    /// Only some values of a repeated cookie or parameter pass.
+    Maybe,
+    Yes,
+}
+
 impl Variable {
     /// The variables that take no name of their own, as a config spells them.
     pub const PLAIN: [(&str, Self); 9] = [
@@ -69,7 +82,7 @@ impl Variable {
         ("global", Self::Global),
     ];
 
-    /// `None` if the request has no such value, or an empty one.
+    /// `None` if the request has no such value, or an empty one. Different values are an error.
     pub fn read<'f>(
         &self,
         info: &'f RequestInfo<'_>,
@@ -86,19 +99,8 @@ impl Variable {
                 // HTTP/2 keeps spaces at the ends, which an HTTP/1.1 upstream would trim.
                 self.only_value(lines.map(|(_, value)| value.as_bytes().trim_ascii().into()))?
             }
-            Self::Cookie(wanted) => {
-                let lines = info.head.headers.get_all(COOKIE).into_iter();
-                let cookies = lines.flat_map(|line| pairs(line.as_bytes(), b';'));
-                let named = cookies.filter(|(name, _)| name.trim_ascii() == wanted.as_bytes());
-                self.only_value(
-                    named.map(|(_, value)| percent_decode(unquoted(value.trim_ascii())).into()),
-                )?
-            }
-            Self::Query(wanted) => {
-                let parameters = pairs(info.head.uri.query().unwrap_or_default().as_bytes(), b'&');
-                let named = parameters.filter(|(name, _)| form_decode(name) == wanted.as_bytes());
-                self.only_value(named.map(|(_, value)| form_decode(value)))?
-            }
+            Self::Cookie(name) => self.only_value(cookies(info, name))?,
+            Self::Query(name) => self.only_value(parameters(info, name))?,
             Self::ContentLength => {
                 info.content_length.map(|length| length.to_string().into_bytes().into())
             }
@@ -118,19 +120,57 @@ impl Variable {
         Ok(bytes.filter(|bytes| !bytes.is_empty()).map(Value::Bytes))
     }
 
-    /// Whether any of its values passes `test`. A certificate or a claim can have several.
-    pub fn any(
+    /// Like [`Variable::read`], but a repeated cookie or parameter gives its first value.
+    pub fn first<'f>(&self, info: &'f RequestInfo<'_>) -> Result<Option<Value<'f>>, BadRequest> {
+        let is_present = |value: &Cow<[u8]>| !value.is_empty();
+        match self {
+            Self::Cookie(name) => Ok(cookies(info, name).find(is_present).map(Value::Bytes)),
+            Self::Query(name) => Ok(parameters(info, name).find(is_present).map(Value::Bytes)),
+            _ => self.read(info, Interpretation::NORMAL),
+        }
+    }
+
+    /// Its values, each once after `fold`. Only a cookie or a parameter can have more than one.
+    pub fn distinct<'f>(
+        &self,
+        info: &'f RequestInfo<'_>,
+        interpretation: Interpretation,
+        fold: impl Fn(Value<'f>) -> Value<'f>,
+    ) -> Result<SmallVec<[Value<'f>; 1]>, BadRequest> {
+        let mut values = SmallVec::new();
+        let add = |bytes: Cow<'f, [u8]>| {
+            let value = (!bytes.is_empty()).then(|| fold(Value::Bytes(bytes)));
+            values.extend(value.filter(|value| !values.contains(value)));
+            match values.len() {
+                ..=MAX_VALUES => Ok(()),
+                _ => Err(BadRequest::TooManyValues(self.to_string().into())),
+            }
+        };
+        match self {
+            Self::Cookie(name) => cookies(info, name).try_for_each(add)?,
+            Self::Query(name) => parameters(info, name).try_for_each(add)?,
+            _ => values.extend(self.read(info, interpretation)?.map(fold)),
+        }
+        Ok(values)
+    }
+
+    /// Whether it passes `test`. Of a certificate's names or a claim's values one is enough, since
+    /// they are verified and all hold at once.
+    pub fn matches(
         &self,
         info: &RequestInfo,
         interpretation: Interpretation,
         test: impl Fn(&Value) -> bool,
-    ) -> Result<bool, BadRequest> {
+    ) -> Result<Matched, BadRequest> {
         let passes = |text: &String| test(&Value::Bytes(text.as_bytes().into()));
-        Ok(match self {
+        let has_passed = match self {
+            Self::Cookie(name) => return Ok(Matched::over(cookies(info, name), test)),
+            Self::Query(name) => return Ok(Matched::over(parameters(info, name), test)),
             Self::ClientName => info.client_names.iter().any(passes),
             Self::Claim(name) => info.identity()?.claims(name).any(|claim| passes(&claim)),
             _ => self.read(info, interpretation)?.is_some_and(|value| test(&value)),
-        })
+        };
+        Ok(if has_passed { Matched::Yes } else { Matched::No })
     }
 
     /// A value that a person wrote, in the form in which this variable is read.
@@ -185,6 +225,20 @@ impl Variable {
     }
 }
 
+impl Matched {
+    /// An empty value fails, since an upstream that reads it takes the variable as missing.
+    fn over<'f>(
+        values: impl Iterator<Item = Cow<'f, [u8]>>,
+        test: impl Fn(&Value) -> bool,
+    ) -> Self {
+        let each = values.map(|bytes| match !bytes.is_empty() && test(&Value::Bytes(bytes)) {
+            true => Self::Yes,
+            false => Self::No,
+        });
+        each.reduce(|all, one| if all == one { all } else { Self::Maybe }).unwrap_or(Self::No)
+    }
+}
+
 impl Value<'_> {
     /// The value as a config would write it.
     pub fn text(&self) -> Cow<'_, [u8]> {
@@ -214,6 +268,19 @@ fn lower_case(mut bytes: Cow<'_, [u8]>) -> Cow<'_, [u8]> {
         bytes.to_mut().make_ascii_lowercase();
     }
     bytes
+}
+
+fn cookies<'f>(info: &'f RequestInfo<'_>, wanted: &str) -> impl Iterator<Item = Cow<'f, [u8]>> {
+    let lines = info.head.headers.get_all(COOKIE).into_iter();
+    let cookies = lines.flat_map(|line| pairs(line.as_bytes(), b';'));
+    let named = cookies.filter(move |(name, _)| name.trim_ascii() == wanted.as_bytes());
+    named.map(|(_, value)| percent_decode(unquoted(value.trim_ascii())).into())
+}
+
+fn parameters<'f>(info: &'f RequestInfo<'_>, wanted: &str) -> impl Iterator<Item = Cow<'f, [u8]>> {
+    let parameters = pairs(info.head.uri.query().unwrap_or_default().as_bytes(), b'&');
+    let named = parameters.filter(move |(name, _)| form_decode(name) == wanted.as_bytes());
+    named.map(|(_, value)| form_decode(value))
 }
 
 /// `name=value` pairs. One with no `=` has an empty value.

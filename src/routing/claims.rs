@@ -8,6 +8,8 @@
 //! - `skip` exempts a request only if it holds under every interpretation.
 //! - A fallback is left out only if locations' rules apply under every interpretation. Dry runs
 //!   do not count for this, since they limit nothing.
+//!
+//! The same goes for the values of a cookie or parameter that is sent more than once.
 
 use smallvec::SmallVec;
 
@@ -15,7 +17,7 @@ use super::locations::Match;
 use super::{Route, Tree};
 use crate::request::path::{Interpretation, Interpretations, Path};
 use crate::request::{BadRequest, RequestInfo, Variable};
-use crate::rules::{Applicability, Cost, Policy, Rule, WhenMissing, describe};
+use crate::rules::{Applicability, Cost, Holding, Policy, Rule, WhenMissing, describe};
 use crate::store::{HashKey, KeyHash};
 
 /// What one rule would charge a request: `cost`, to the bucket of `key`, under the limit of `plan`.
@@ -121,19 +123,21 @@ impl Rule {
         secret: &HashKey,
     ) -> Result<Outcome, BadRequest> {
         let Applicability { only, skip, .. } = &self.applicability;
-        let (mut applying, mut exempt) = (matched.interpretations, 0);
+        let (mut applying, mut certain) = (matched.interpretations, matched.interpretations);
         if !only.is_empty() {
-            applying = only.holding_under(info, applying)?;
+            Holding { possibly: applying, certainly: certain } =
+                only.holding_under(info, applying)?;
             if applying == 0 {
                 return Ok(Outcome::skipped(Skip::NotOnly));
             }
         }
         if !skip.is_empty() {
             let all = info.path.interpretations().fold(0, |all, one| all | one.bit());
-            exempt = skip.holding_under(info, all)?;
-            if exempt == all {
+            let exempt = skip.holding_under(info, all)?;
+            if exempt.certainly == all {
                 return Ok(Outcome::skipped(Skip::Exempt));
             }
+            certain &= !exempt.possibly;
         }
         // The normal interpretation has the lowest bit, so it is chosen whenever it applies.
         let chosen = Interpretation(applying.trailing_zeros() as u8);
@@ -143,7 +147,7 @@ impl Rule {
             return Err(BadRequest::AmbiguousPath);
         }
         let claim = self.policy.claim(info, chosen, secret)?;
-        let covers = if matches!(claim, Err(Skip::NoKey)) { 0 } else { applying & !exempt };
+        let covers = if matches!(claim, Err(Skip::NoKey)) { 0 } else { certain };
         Ok(Outcome { claim, covers })
     }
 }

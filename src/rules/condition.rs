@@ -1,7 +1,7 @@
 //! Matches a request against a rule's `only` and `skip` blocks.
 
 use crate::request::path::{Interpretation, Interpretations};
-use crate::request::{BadRequest, Networks, RequestInfo, Value, Variable};
+use crate::request::{BadRequest, Matched, Networks, RequestInfo, Value, Variable};
 
 /// A rule's `only` blocks, or its `skip` blocks. They hold if every line of any one block holds.
 #[derive(Clone, Debug, Default)]
@@ -19,6 +19,15 @@ pub struct Line {
     pub written: Vec<String>,
 }
 
+/// The interpretations of a path under which conditions hold.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Holding {
+    /// For some value of each repeated cookie or parameter.
+    pub possibly: Interpretations,
+    /// For all their values.
+    pub certainly: Interpretations,
+}
+
 /// Text in which `*` matches any run of bytes, kept as the literal pieces around each `*`.
 #[derive(Clone, Debug)]
 pub struct Pattern(Vec<Vec<u8>>);
@@ -34,17 +43,22 @@ impl Conditions {
         &self,
         info: &RequestInfo,
         candidates: Interpretations,
-    ) -> Result<Interpretations, BadRequest> {
-        let mut holding = 0;
+    ) -> Result<Holding, BadRequest> {
+        let mut holding = Holding::default();
         for interpretation in info.path.interpretations().filter(|one| one.is_in(candidates)) {
             'blocks: for block in &self.0 {
+                let mut weakest = Matched::Yes;
                 for line in block {
-                    if !line.holds(info, interpretation)? {
+                    weakest = weakest.min(line.holds(info, interpretation)?);
+                    if weakest == Matched::No {
                         continue 'blocks;
                     }
                 }
-                holding |= interpretation.bit();
-                break;
+                holding.possibly |= interpretation.bit();
+                if weakest == Matched::Yes {
+                    holding.certainly |= interpretation.bit();
+                    break;
+                }
             }
         }
         Ok(holding)
@@ -56,9 +70,9 @@ impl Line {
         &self,
         info: &RequestInfo,
         interpretation: Interpretation,
-    ) -> Result<bool, BadRequest> {
+    ) -> Result<Matched, BadRequest> {
         let matches = |text: &[u8]| self.patterns.iter().any(|pattern| pattern.matches(text));
-        self.variable.any(info, interpretation, |value| match value {
+        self.variable.matches(info, interpretation, |value| match value {
             _ if self.written.is_empty() => true,
             Value::Address(address) => self.networks.contains(*address),
             Value::Subject(subject) => {

@@ -12,7 +12,7 @@ mod plans;
 mod response_options;
 mod rule;
 
-pub use condition::{Conditions, Line, Pattern};
+pub use condition::{Conditions, Holding, Line, Pattern};
 pub use cost::{Cost, CostSource, Statuses, amount};
 pub use key::{Key, Part, WhenMissing};
 pub use plans::{Plan, Plans};

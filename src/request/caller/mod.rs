@@ -68,16 +68,22 @@ impl Identity<'_> {
     }
 }
 
+/// The valid credential in the first source that has one. A stale cookie beside it is ignored, but
+/// of two valid ones the upstream could use either.
 fn first_credential<T>(
     sources: &[Variable],
     info: &RequestInfo,
     verify: impl Fn(&[u8]) -> Option<T>,
 ) -> Result<Option<T>, BadRequest> {
     for source in sources {
-        let Some(value) = source.read(info, Interpretation::NORMAL)? else { continue };
-        if let Some(verified) = spellings(&value.text()).find_map(&verify) {
-            return Ok(Some(verified));
-        }
+        let values = source.distinct(info, Interpretation::NORMAL, |value| value)?;
+        let mut valid =
+            values.iter().filter_map(|value| spellings(&value.text()).find_map(&verify));
+        let Some(verified) = valid.next() else { continue };
+        return match valid.next() {
+            Some(_) => Err(BadRequest::Ambiguous(source.to_string().into())),
+            None => Ok(Some(verified)),
+        };
     }
     Ok(None)
 }

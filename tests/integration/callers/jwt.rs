@@ -239,3 +239,18 @@ fn a_token_is_known_in_every_spelling_that_an_upstream_might_take() {
         assert_eq!(mirror.who(&get("/").header("Authorization", &value)), ALICE, "{value}");
     }
 }
+
+#[test]
+fn of_repeated_cookies_the_one_valid_token_counts() {
+    let (mirror, token) = (mirror("from request.cookie.session"), ISSUER.token());
+    let sending = |values: &[&str]| {
+        values
+            .iter()
+            .fold(get("/"), |request, it| request.header("Cookie", format!("session={it}")))
+    };
+    assert_eq!(mirror.who(&sending(&["stale", &token])), ALICE);
+    assert_eq!(mirror.who(&sending(&["stale", "staler"])), ANONYMOUS);
+    let other = ISSUER.token_with(json!({ "sub": "bob" }));
+    assert_eq!(mirror.proxy.status(&sending(&[&token, &other])), 400);
+    assert_eq!(mirror.proxy.status(&sending(&["a", "b", "c", "d", &token])), 400);
+}

@@ -3,6 +3,7 @@
 mod conditions;
 mod count_status;
 mod keys;
+mod repeated_values;
 mod request_costs;
 mod response_costs;
 mod tiers;
