@@ -57,6 +57,8 @@ pub struct ChargeResult {
     pub deny_reason: Option<DenyReason>,
     /// The bucket after the request: charged if every rule admitted it, else untouched.
     pub usage: Usage,
+    /// After a charge that was taken, how long another of the same cost would have to wait.
+    pub next_wait: Micros,
     /// Finds the charge again, to settle it.
     pub stamp: Stamp,
     /// The same among the charges in flight, or 0 if it is not one of them.

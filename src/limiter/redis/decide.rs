@@ -303,9 +303,10 @@ impl Policy {
 /// The refusal that the same charge would get if it came again now, if `reply` shows one.
 fn next_refusal(charge: &Charge, reply: &Reply, was_taken: bool) -> Option<ChargeResult> {
     // With a ban, the next refusal has to reach Redis, which imposes it.
-    if !was_taken || reply.next_wait.is_zero() || charge.options.ban.is_some() {
+    if !was_taken || reply.result.next_wait.is_zero() || charge.options.ban.is_some() {
         return reply.result.deny_reason.map(|_| reply.result);
     }
-    let (verdict, deny_reason) = (Verdict::Wait(reply.next_wait), Some(DenyReason::Exhausted));
+    let (verdict, deny_reason) =
+        (Verdict::Wait(reply.result.next_wait), Some(DenyReason::Exhausted));
     Some(ChargeResult { verdict, deny_reason, usage: reply.result.usage, ..Default::default() })
 }

@@ -86,8 +86,22 @@ impl Decision<'_> {
             _ => {}
         }
         let Some(window) = window else { return Ok(()) };
-        let retry_after = self.retry_after(charge).filter(|_| charge.refuses());
         write!(policies, ";w={}", window.whole_seconds())?;
-        write!(limits, ";t={}", retry_after.unwrap_or(charge.result.usage.reset.whole_seconds()))
+        write!(limits, ";t={}", self.ietf_seconds(charge))
+    }
+
+    /// The time until another request of this cost fits or, if one fits already, until the bucket
+    /// is full. A client that has nothing left waits for this long.
+    fn ietf_seconds(&self, charge: &Charge) -> u64 {
+        let until_one_fits = match charge.remaining() >= charge.cost && !charge.refuses() {
+            true => None,
+            // The response is sent after the delay.
+            false if self.admitted => {
+                Some(charge.result.next_wait.saturating_sub(self.delay().unwrap_or_default()))
+            }
+            false => self.wait(charge),
+        };
+        let until_full = charge.result.usage.reset.whole_seconds();
+        until_one_fits.map_or(until_full, |wait| wait.whole_seconds().max(1))
     }
 }

@@ -88,6 +88,9 @@ fn commit(charge: &mut Charge, guard: &mut Guard, admitted: bool, now: Moment) {
             |bucket| {
                 (result.stamp, result.usage) =
                     limit.admit(bucket, cost, now, result.verdict.wait());
+                if result.usage.used + cost > limit.capacity() || result.verdict != Verdict::Admit {
+                    result.next_wait = limit.verdict(bucket, cost, now).wait();
+                }
                 result.usage.reset
             },
         );

@@ -40,8 +40,6 @@ pub struct Call {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Reply {
     pub result: ChargeResult,
-    /// After a charge that was taken, how long another like it would have to wait.
-    pub next_wait: Micros,
     pub banned_for: Micros,
 }
 
@@ -140,10 +138,10 @@ fn reply(row: Value) -> Option<Reply> {
         0 => Verdict::Admit,
         _ => Verdict::Wait(Micros(wait)),
     };
-    let usage = Usage { used, reset: Micros(reset) };
+    let (usage, next_wait) = (Usage { used, reset: Micros(reset) }, Micros(next_wait));
     let (stamp, pending_stamp) = (Stamp(stamp), Stamp(pending_stamp));
-    let result = ChargeResult { verdict, deny_reason, usage, stamp, pending_stamp };
-    Some(Reply { result, next_wait: Micros(next_wait), banned_for: Micros(banned_for) })
+    let result = ChargeResult { verdict, deny_reason, usage, next_wait, stamp, pending_stamp };
+    Some(Reply { result, banned_for: Micros(banned_for) })
 }
 
 fn algorithm(limit: &Limit) -> u64 {

@@ -190,6 +190,44 @@ fn only_an_sdks_refusal_says_not_to_retry(store: &Store) {
     assert_eq!(told, [false, true, false, true]);
 }
 
+fn with_too_little_left_the_ietf_item_tells_when_a_request_fits(store: &Store) {
+    for (directives, requests, left, wait) in [
+        ("rate 1/h; burst 9", 10, 0, 3600),
+        ("rate 1/h; capacity 7; cost 3", 2, 1, 7200),
+        ("algorithm fixed_window; limit 2; window 1h", 2, 0, 3600),
+    ] {
+        let proxy = store.start(rule(&format!("name api; headers ietf; {directives}")));
+        assert_eq!(proxy.admitted(requests - 1, &get("/")), requests - 1);
+        let last = proxy.get("/");
+        assert_eq!(last.status(), 200);
+        let told = seconds(&last, &format!(r#""api";r={left};t="#));
+        assert!(told <= wait && told + 30 > wait, "{directives}: {told}");
+    }
+}
+
+fn the_last_admitted_ietf_item_agrees_with_the_next_refusal(store: &Store) {
+    for algorithm in Algorithm::TIMED {
+        let proxy = store.start(site(&algorithm.rule(2, "name api; headers ietf")));
+        proxy.get("/");
+        let told = seconds(&proxy.get("/"), r#""api";r=0;t="#);
+        assert_waits_about(&proxy.get("/"), told);
+    }
+}
+
+fn a_spent_sliding_window_tells_when_its_oldest_charge_leaves(store: &Store) {
+    let proxy =
+        store.start(rule("name api; headers ietf; algorithm sliding_window; limit 2; window 1h"));
+    proxy.get("/");
+    thread::sleep(Duration::from_millis(1100));
+    assert!((3570..3600).contains(&seconds(&proxy.get("/"), r#""api";r=0;t="#)));
+}
+
+fn a_delayed_requests_ietf_item_counts_from_the_end_of_the_delay(store: &Store) {
+    let proxy = store.start(rule("name api; headers ietf; rate 1; delay 9s"));
+    proxy.get("/");
+    assert_eq!(seconds(&proxy.get("/"), r#""api";r=0;t="#), 1);
+}
+
 on_every_store![
     headers_chooses_which_are_sent,
     ietf_headers_tell_the_policy_what_is_left_and_when_it_is_full,
@@ -208,4 +246,8 @@ on_every_store![
     the_rule_with_the_longest_wait_gives_the_body,
     an_sdk_is_told_not_to_retry_a_long_or_endless_wait,
     only_an_sdks_refusal_says_not_to_retry,
+    with_too_little_left_the_ietf_item_tells_when_a_request_fits,
+    the_last_admitted_ietf_item_agrees_with_the_next_refusal,
+    a_spent_sliding_window_tells_when_its_oldest_charge_leaves,
+    a_delayed_requests_ietf_item_counts_from_the_end_of_the_delay,
 ];
