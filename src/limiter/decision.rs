@@ -1,6 +1,7 @@
 //! The results of all the rules that apply to one request, and how they are counted and logged.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use smallvec::SmallVec;
 
@@ -10,7 +11,7 @@ use crate::request::RequestInfo;
 use crate::request::path::Interpretation;
 use crate::rules::Rule;
 use crate::store::{Charge, DenyReason, memory};
-use crate::telemetry::Outcome;
+use crate::telemetry::{Outcome, STATS};
 use crate::time::{Micros, Moment};
 
 /// Whether a request is admitted, with one charge for each rule that applied.
@@ -97,6 +98,11 @@ impl<'l> Decision<'l> {
             let Some(outcome) = self.outcome(charge) else { continue };
             let state = self.state(charge);
             state.stats.decided(outcome, charge.remaining(), charge.limit.capacity());
+            if state.is_keyed_by_caller
+                && let Ok(identity) = info.identity()
+            {
+                state.stats.decided_for(identity.caller_type(), outcome);
+            }
             if self.admitted || charge.refuses() {
                 self.rule(charge).policy.key.key_type().count(self.admitted);
             }
@@ -105,6 +111,18 @@ impl<'l> Decision<'l> {
                 let reveal = || reveals.then(|| self.shown_key(charge, info));
                 state.most_refused.note(charge.key, charge.plan, self.now.steady, reveal);
                 self.log(charge, info);
+            }
+        }
+    }
+
+    /// Counts the time that the decision took: for the process, and once for each rule's route.
+    #[inline]
+    pub fn record_duration(&self, took: Duration) {
+        STATS.checked(self.admitted, took);
+        let route = |charge: &Charge| &self.limiter.route_stats[charge.rule as usize];
+        for (index, charge) in self.charges.iter().enumerate() {
+            if !self.charges[..index].iter().any(|it| Arc::ptr_eq(route(it), route(charge))) {
+                route(charge).checked(took);
             }
         }
     }
@@ -120,28 +138,52 @@ impl<'l> Decision<'l> {
     }
 
     fn log(&self, charge: &Charge, info: &RequestInfo) {
-        let (rule, state) = (&self.rule(charge).name, self.state(charge));
-        let key = || self.shown_key(charge, info);
+        let (rule, state) = (self.rule(charge), self.state(charge));
+        // A macro, so that no field is worked out for a level that is off.
+        macro_rules! log {
+            ($level:ident, $($rest:tt)*) => {
+                tracing::$level!(
+                    rule = rule.name,
+                    key = self.shown_key(charge, info),
+                    route = rule.route,
+                    algorithm = rule.policy.algorithm(),
+                    store = state.store_name(),
+                    reason = reason(charge),
+                    wait = self.retry_after(charge),
+                    $($rest)*
+                )
+            };
+        }
         match charge.result.deny_reason {
             _ if charge.options.dry_run && state.dry_run_notes.allows() => {
-                let so_far = state.stats.count(Outcome::DryRun);
-                tracing::info!(rule, key = key(), so_far, "dry run would refuse");
+                log!(info, so_far = state.stats.count(Outcome::DryRun), "dry run would refuse")
             }
-            _ if charge.options.dry_run => {
-                tracing::debug!(rule, key = key(), "dry run would refuse")
-            }
-            Some(DenyReason::Exhausted) => tracing::debug!(rule, key = key(), "bucket exhausted"),
+            _ if charge.options.dry_run => log!(debug, "dry run would refuse"),
+            Some(DenyReason::Exhausted) => log!(debug, "bucket exhausted"),
             Some(DenyReason::NewlyBanned) => {
-                tracing::info!(rule, key = key(), seconds = self.retry_after(charge), "key banned")
+                log!(info, seconds = self.retry_after(charge), "key banned")
             }
             Some(DenyReason::RegistryFull) if state.full_warnings.allows() => {
                 tracing::warn!(
-                    rule,
+                    rule = rule.name,
                     max_buckets = state.buckets.registry.max_buckets(),
                     "registry full, so new keys are refused; raise max_buckets or set when_full evict"
-                )
+                );
+                log!(debug, "request refused")
             }
-            _ => {}
+            _ => log!(debug, "request refused"),
         }
+    }
+}
+
+/// Why a limit refused the charge, as the log says it.
+fn reason(charge: &Charge) -> &'static str {
+    let could_wait = |wait| charge.options.delay.is_some_and(|delay| wait <= delay.longest);
+    match (charge.result.deny_reason, charge.result.verdict) {
+        (Some(DenyReason::RegistryFull), _) => "registry_full",
+        (Some(DenyReason::Banned | DenyReason::NewlyBanned), _) => "banned",
+        (_, Verdict::Never) => "cost_too_high",
+        (_, Verdict::Wait(wait)) if could_wait(wait) => "queue_full",
+        _ => "exhausted",
     }
 }

@@ -21,7 +21,7 @@ mod response;
 mod rule_state;
 mod settlement_log;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use smallvec::SmallVec;
@@ -31,7 +31,7 @@ use crate::routing::{Claim, Route, Tree};
 use crate::rules::{Policy, Rule};
 use crate::store::state_file::{Kind, SavedRegistry};
 use crate::store::{Charge, ChargeResult, HashKey};
-use crate::telemetry::Exposition;
+use crate::telemetry::{Exposition, RouteStats};
 use crate::time::{Moment, clock};
 pub use admin::{KeyAction, KeyActionError, KeyReport, NamedKey};
 pub use cost_scanner::Scanner;
@@ -48,6 +48,8 @@ pub struct Limiter {
     pub tree: Arc<Tree>,
     /// One for each rule of the tree. Rules with the same name share one.
     pub(super) states: Vec<Arc<RuleState>>,
+    /// One for each rule of the tree. Rules of the same host and location share one.
+    route_stats: Vec<Arc<RouteStats>>,
     hash_key: HashKey,
 }
 
@@ -61,13 +63,13 @@ pub enum Decided<'l> {
 impl Limiter {
     /// A limiter with empty buckets. `hash_key` is for the rules that are in memory.
     pub fn new(tree: Arc<Tree>, hash_key: HashKey, stores: &Stores) -> Self {
-        Self::bind(tree, hash_key, stores, &HashMap::new())
+        Self::bind(tree, hash_key, stores, &HashMap::new(), &BTreeMap::new())
     }
 
     /// The limiter for a reloaded tree, with whatever outlives a reload.
     pub fn reloaded(&self, tree: Arc<Tree>, stores: &Stores) -> Self {
         let by_name = self.rules().map(|(rule, state)| (rule.name.as_str(), state)).collect();
-        Self::bind(tree, self.hash_key, stores, &by_name)
+        Self::bind(tree, self.hash_key, stores, &by_name, &self.routes())
     }
 
     fn bind(
@@ -75,6 +77,7 @@ impl Limiter {
         hash_key: HashKey,
         stores: &Stores,
         previous: &HashMap<&str, &RuleState>,
+        previous_routes: &BTreeMap<&str, &Arc<RouteStats>>,
     ) -> Self {
         let mut states = Vec::<Arc<RuleState>>::with_capacity(tree.rules.len());
         for (index, rule) in tree.rules.iter().enumerate() {
@@ -83,7 +86,18 @@ impl Limiter {
             let create = || Arc::new(RuleState::new(&tree, index, stores, previous));
             states.push(shared.unwrap_or_else(create));
         }
-        Self { tree, states, hash_key }
+        let mut routes = HashMap::new();
+        let route_stats = tree.rules.iter().map(|Rule { route, .. }| {
+            let inherit = || previous_routes.get(route.as_str()).copied().cloned();
+            routes.entry(route).or_insert_with(|| inherit().unwrap_or_default()).clone()
+        });
+        let route_stats = route_stats.collect();
+        Self { tree, states, route_stats, hash_key }
+    }
+
+    /// Every route that has a rule, with its check times.
+    fn routes(&self) -> BTreeMap<&str, &Arc<RouteStats>> {
+        self.tree.rules.iter().map(|rule| rule.route.as_str()).zip(&self.route_stats).collect()
     }
 
     /// Every rule with its state. Of rules that share a name, only the first is listed.
@@ -184,5 +198,6 @@ impl Limiter {
     pub fn expose(&self, out: &mut Exposition) {
         let now = clock::now();
         self.rules().for_each(|(_, state)| state.expose(out, now));
+        self.routes().into_iter().for_each(|(route, stats)| stats.expose(route, out));
     }
 }

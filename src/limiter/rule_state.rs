@@ -5,12 +5,13 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::delay_queue::DelayQueue;
 use super::most_refused::MostRefused;
+use crate::request::Variable;
 use crate::routing::Tree;
 use crate::rules::Rule;
 use crate::store::memory::Buckets;
 use crate::store::redis::Redis;
 use crate::store::{Delay, KeyHash};
-use crate::telemetry::{Exposition, Outcome, RuleStats, Throttle};
+use crate::telemetry::{CallerType, Exposition, Outcome, RuleStats, Throttle};
 use crate::time::{Moment, clock};
 
 /// Each `redis` setting's store. Rules whose store is missing use memory.
@@ -28,6 +29,8 @@ pub struct RuleState {
     pub(super) queue: Arc<DelayQueue>,
     pub stats: Arc<RuleStats>,
     pub most_refused: Arc<MostRefused>,
+    /// The key has `caller` in it, so decisions are also counted by the caller's type.
+    pub(super) is_keyed_by_caller: bool,
     pub(super) full_warnings: Throttle,
     pub(super) dry_run_notes: Throttle,
 }
@@ -71,6 +74,7 @@ impl RuleState {
             epoch: AtomicU64::new(new_epoch()),
             most_refused: previous.map(|it| it.most_refused.clone()).unwrap_or_default(),
             queue,
+            is_keyed_by_caller: policy.key.parts.iter().flatten().any(|it| *it == Variable::Caller),
             full_warnings: Throttle::new(),
             dry_run_notes: Throttle::new(),
         }
@@ -123,9 +127,20 @@ impl RuleState {
                 ("key_type", policy.key.key_type().label()),
                 ("outcome", outcome.label()),
             ];
-            if can_happen || count > 0 {
-                let help = "What each rule decided.";
-                out.counter("tidegate_ratelimit_decisions_total", help, &labels, count);
+            if !can_happen && count == 0 {
+                continue;
+            }
+            let help = "What each rule decided.";
+            out.counter("tidegate_ratelimit_decisions_total", help, &labels, count);
+            for caller in CallerType::ALL.into_iter().filter(|_| self.is_keyed_by_caller) {
+                let labels = [
+                    ("rule", name.as_str()),
+                    ("caller_type", caller.label()),
+                    ("outcome", outcome.label()),
+                ];
+                let help = "What each rule that counts by caller decided, by type of caller.";
+                let count = stats.count_for(caller, outcome);
+                out.counter("tidegate_ratelimit_caller_decisions_total", help, &labels, count);
             }
         }
         let labels = [("rule", name.as_str())];

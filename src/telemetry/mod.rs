@@ -14,5 +14,5 @@ mod store_stats;
 pub use counters::{Counter, Striped, Throttle, set_stripe};
 pub use exposition::{Exposition, METRICS_CONTENT_TYPE};
 pub use sink::Sink;
-pub use stats::{ClientError, KeyType, Outcome, RuleStats, STATS};
+pub use stats::{CallerType, ClientError, KeyType, Outcome, RouteStats, RuleStats, STATS};
 pub use store_stats::StoreStats;

@@ -78,6 +78,22 @@ impl KeyType {
     }
 }
 
+/// How a request's `caller` was identified.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CallerType {
+    Jwt,
+    ApiKey,
+    Address,
+}
+
+impl CallerType {
+    pub const ALL: [Self; 3] = [Self::Jwt, Self::ApiKey, Self::Address];
+
+    pub fn label(self) -> &'static str {
+        ["jwt", "api_key", "address"][self as usize]
+    }
+}
+
 /// What a client did wrong at a level below requests, where no rule or access log sees it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ClientError {
@@ -229,6 +245,7 @@ pub struct RuleStats {
 struct RuleStripe {
     outcomes: [Counter; Outcome::ALL.len()],
     remaining_ratio: Histogram,
+    by_caller: [[Counter; Outcome::ALL.len()]; CallerType::ALL.len()],
 }
 
 impl RuleStats {
@@ -248,6 +265,16 @@ impl RuleStats {
         self.stripes.sum(|stripe| &stripe.outcomes[outcome as usize])
     }
 
+    /// Counts one outcome under the type of its caller.
+    pub fn decided_for(&self, caller: CallerType, outcome: Outcome) {
+        self.stripes.local().by_caller[caller as usize][outcome as usize].add_locally(1);
+    }
+
+    /// How often the rule has had this outcome for this type of caller.
+    pub fn count_for(&self, caller: CallerType, outcome: Outcome) -> u64 {
+        self.stripes.sum(|stripe| &stripe.by_caller[caller as usize][outcome as usize])
+    }
+
     /// Adds the histogram of remaining capacity to a scrape, once the rule has seen a request.
     pub fn expose_remaining_ratio(&self, rule: &str, algorithm: &str, out: &mut Exposition) {
         if self.stripes.all().next().is_none() {
@@ -257,5 +284,25 @@ impl RuleStats {
         let labels = [("rule", rule), ("algorithm", algorithm)];
         let parts = self.stripes.all().map(|stripe| &stripe.remaining_ratio);
         out.histogram("tidegate_ratelimit_remaining_ratio", help, &labels, &RATIO_BOUNDS, parts);
+    }
+}
+
+/// One route's check times. They outlive reloads for as long as the route has a rule.
+#[derive(Default)]
+pub struct RouteStats(Striped<Histogram>);
+
+impl RouteStats {
+    /// Counts the time that a decision took.
+    pub fn checked(&self, took: Duration) {
+        self.0.local().observe(&CHECK_BOUNDS, took.as_nanos() as u64);
+    }
+
+    /// Adds the histogram to a scrape, once the route has seen a request.
+    pub fn expose(&self, route: &str, out: &mut Exposition) {
+        if self.0.all().next().is_some() {
+            let name = "tidegate_ratelimit_route_check_duration_seconds";
+            let help = "Time to match and decide a request, for each route whose rules applied.";
+            out.histogram(name, help, &[("route", route)], &CHECK_BOUNDS, self.0.all());
+        }
     }
 }

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use super::path::Interpretation;
 use super::{BadRequest, RequestInfo, Value, Variable};
+use crate::telemetry::CallerType;
 pub use api_keys::{ApiKeys, KeyDigest, KeyTable};
 pub use jwks::{JwksUrl, KeySet, Keys};
 pub use jwt::Jwt;
@@ -50,6 +51,15 @@ impl Identity<'_> {
     pub fn caller(&self) -> Option<Value<'_>> {
         let name = || self.key.map(|(name, _)| Value::Bytes(name.as_bytes().into()));
         self.subject().map(|(subject, _)| Value::Subject(subject.into())).or_else(name)
+    }
+
+    /// Which kind of credential, if any, names the caller.
+    pub fn caller_type(&self) -> CallerType {
+        match (self.subject(), self.key) {
+            (Some(_), _) => CallerType::Jwt,
+            (None, Some(_)) => CallerType::ApiKey,
+            (None, None) => CallerType::Address,
+        }
     }
 
     /// In lower case, and empty for a known caller with none.

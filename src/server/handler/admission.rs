@@ -20,7 +20,6 @@ use crate::request::{BadRequest, RequestInfo};
 use crate::routing::{Action, Described, Edits, Peer, PeerTls, describe_request};
 use crate::server::access_log::Entry;
 use crate::server::conn::Connection;
-use crate::telemetry::STATS;
 use crate::time::clock;
 
 /// What is to become of a request.
@@ -121,7 +120,7 @@ fn conclude(
 ) -> Result<Admission, RequestError> {
     decision.record(info);
     exchange.decided = Instant::now();
-    STATS.checked(decision.admitted, exchange.decided - exchange.started);
+    decision.record_duration(exchange.decided - exchange.started);
     if let Some(log) = &mut exchange.log {
         log.note(decision);
     }

@@ -254,3 +254,23 @@ fn of_repeated_cookies_the_one_valid_token_counts() {
     assert_eq!(mirror.proxy.status(&sending(&[&token, &other])), 400);
     assert_eq!(mirror.proxy.status(&sending(&["a", "b", "c", "d", &token])), 400);
 }
+
+#[test]
+fn decisions_are_counted_by_type_of_caller() {
+    const BY_CALLER: &str = "tidegate_ratelimit_caller_decisions_total";
+    let proxy = limited("name api; rate 1/h; key caller");
+    let callers = [
+        ("jwt", bearer(&ISSUER.token())),
+        ("api_key", with_key("k-alice")),
+        ("address", with_key("made-up")),
+    ];
+    for (refusals, (caller_type, request)) in callers.into_iter().enumerate() {
+        proxy.admitted(1 + refusals, &request);
+        for (outcome, count) in [("allowed", 1), ("rejected", refusals)] {
+            let labels = [("rule", "api"), ("caller_type", caller_type), ("outcome", outcome)];
+            proxy.expect_metric(BY_CALLER, &labels, count);
+        }
+    }
+    proxy.expect_metric("tidegate_ratelimit_decisions_total", &[("key_type", "other")], 6);
+    assert!(!limited("rate 1/h").metrics().has(BY_CALLER));
+}

@@ -110,6 +110,54 @@ fn a_revealed_key_cannot_forge_a_log_line(store: &Store) {
     assert_lacks(&logs, "\x1b");
 }
 
+fn a_refusals_line_says_where_why_and_for_how_long(store: &Store) {
+    let hosts = site(
+        "location /spent { rate_limit { rate 1/h } }
+         location /banned { rate_limit { rate 1/min; ban 1h } }
+         location /large { rate_limit { rate 1/h; cost request.query.n } }",
+    );
+    let arguments = ["--log-level", "debug", "--log-format", "json"];
+    let proxy = store.launch("", hosts, |setup| setup.args(&arguments));
+    for path in ["/spent", "/banned", "/large?n=2"] {
+        proxy.admitted(3, &get(path));
+    }
+    let logs = proxy.process.stop().stderr;
+    for (route, reason, waits) in [
+        ("/spent", "exhausted", true),
+        ("/banned", "banned", true),
+        ("/large", "cost_too_high", false),
+    ] {
+        let is_wanted =
+            |line: &&str| line.contains("DEBUG") && line.contains(&format!("{route}\","));
+        let line = logs.lines().find(is_wanted).unwrap_or_else(|| panic!("{route}: {logs}"));
+        for (name, value) in
+            [("algorithm", "token_bucket"), ("store", store.label), ("reason", reason)]
+        {
+            assert_contains(line, &format!(r#""{name}":"{value}""#));
+        }
+        assert_eq!(line.contains(r#""wait":3"#), waits, "{line}");
+    }
+}
+
+fn check_times_are_counted_once_for_each_route_and_outlive_a_reload(store: &Store) {
+    const COUNT: &str = "tidegate_ratelimit_route_check_duration_seconds_count";
+    let hosts = "localhost {
+        respond 200
+        rate_limit { rate 99/h }
+        location /a { rate_limit { name shared; rate 99/h }; rate_limit { rate 1/h } }
+        location /b { rate_limit { name shared; rate 99/h } }
+    }";
+    let proxy = store.start(hosts);
+    proxy.admitted(2, &get("/a"));
+    proxy.reload(hosts);
+    for path in ["/a", "/b", "/elsewhere"] {
+        proxy.get(path);
+    }
+    for (route, count) in [("localhost", 5), ("localhost/a", 3), ("localhost/b", 1)] {
+        proxy.expect_metric(COUNT, &[("route", route)], count);
+    }
+}
+
 on_every_store![
     decisions_are_labelled_by_rule_algorithm_store_and_outcome,
     keys_that_ferron_lacks_have_the_type_other,
@@ -121,4 +169,6 @@ on_every_store![
     the_log_names_a_key_only_by_its_hash,
     reveal_keys_puts_the_key_in_the_log_and_in_no_metric,
     a_revealed_key_cannot_forge_a_log_line,
+    a_refusals_line_says_where_why_and_for_how_long,
+    check_times_are_counted_once_for_each_route_and_outlive_a_reload,
 ];
