@@ -20,6 +20,9 @@ use crate::routing::{
 use crate::rules::{Rule, describe};
 use crate::store::HashKey;
 
+/// Hashes are never shown, so any secret will do.
+const SECRET: HashKey = HashKey([0; 16]);
+
 // The arguments of `tidegate explain`.
 #[derive(Args)]
 pub struct Explain {
@@ -112,7 +115,8 @@ impl Explain {
     }
 }
 
-/// Two lists: the rules that apply, and the host's other rules, each with why it is skipped.
+/// Two lists: the rules that apply, once for each key, and the host's other rules, each with why it
+/// is skipped.
 fn rules(config: &Config, route: &Route, info: &RequestInfo) -> Result<(Value, Value), BadRequest> {
     let all = &config.tree.rules;
     let (mut applies, mut skipped, mut seen) = (Vec::new(), Vec::new(), Vec::new());
@@ -124,7 +128,7 @@ fn rules(config: &Config, route: &Route, info: &RequestInfo) -> Result<(Value, V
             Err(reason) => skipped.push(skip(&all[index], reason.to_string())),
         }
     };
-    config.tree.claims(route, info, |_| HashKey([0; 16]), sort)?;
+    config.tree.claims(route, info, |_| SECRET, sort)?;
     for scope in &route.host.scopes {
         let elsewhere = scope.rules.iter().filter(|index| !seen.contains(index));
         skipped.extend(elsewhere.map(|index| {
@@ -139,7 +143,7 @@ fn applied_rule(rule: &Rule, claim: Claim, info: &RequestInfo) -> Value {
     json!({
         "name": rule.name,
         "place": rule.place,
-        "key": rule.policy.key.reveal(info, claim.interpretation),
+        "key": rule.policy.key.reveal(info, claim.interpretation, &SECRET, claim.key),
         "key_is": describe::key_variables(&rule.policy.key),
         "tier": info.identity().ok().map(|identity| identity.tier()),
         "plan": Some(&plan.label).filter(|label| !label.is_empty()),

@@ -18,6 +18,8 @@ use crate::time::{Micros, Moment};
 pub struct Decision<'l> {
     pub(super) limiter: &'l Limiter,
     pub charges: SmallVec<[Charge<'l>; 3]>,
+    /// The rest of the charges of rules under which the request has several keys.
+    pub(super) other_keys: Vec<Charge<'l>>,
     pub(super) now: Moment,
     pub admitted: bool,
     /// Present if an admitted request has a delay to wait out or charges to settle.
@@ -28,6 +30,9 @@ impl<'l> Decision<'l> {
     /// Charges the request to every rule, or to none. No rule may be in Redis.
     #[inline]
     pub(super) fn decide_in_memory(&mut self) {
+        if self.has_repeats() {
+            return self.decide_repeats_in_memory();
+        }
         self.admitted = memory::decide(&mut self.charges, self.now);
         let outlasts =
             |charge: &Charge| charge.waits() || self.rule(charge).policy.outlasts_admission();
@@ -37,6 +42,22 @@ impl<'l> Decision<'l> {
                 permit.add(self.state(charge), charge, None, self.now);
             }
             self.permit = permit.admitted(self.delay(), self.now);
+        }
+    }
+
+    /// Decides the charges at these indices in memory. No two may be of the same rule.
+    pub(super) fn decide_together(&mut self, members: &[usize], permit: &mut Permit, now: Moment) {
+        let mut charges: SmallVec<[Charge; 4]> =
+            members.iter().map(|index| self.charges[*index]).collect();
+        match self.admitted {
+            true => self.admitted = memory::decide(&mut charges, now),
+            false => memory::peek(&mut charges, now),
+        }
+        for (index, charge) in members.iter().zip(charges) {
+            self.charges[*index] = charge;
+            if self.admitted && charge.result.deny_reason.is_none() {
+                permit.add(self.state(&charge), &charge, None, now);
+            }
         }
     }
 
@@ -106,12 +127,19 @@ impl<'l> Decision<'l> {
             if self.admitted || charge.refuses() {
                 self.rule(charge).policy.key.key_type().count(self.admitted);
             }
-            if charge.result.deny_reason.is_some() && !charge.store_failed() {
-                let reveals = self.rule(charge).policy.reveal_keys;
-                let reveal = || reveals.then(|| self.shown_key(charge, info));
-                state.most_refused.note(charge.key, charge.plan, self.now.steady, reveal);
-                self.log(charge, info);
+            if charge.result.deny_reason.is_some() {
+                self.with_other_keys(charge).for_each(|charge| self.record_denial(charge, info));
             }
+        }
+    }
+
+    #[inline]
+    fn record_denial(&self, charge: &Charge, info: &RequestInfo) {
+        if charge.result.deny_reason.is_some() && !charge.store_failed() {
+            let reveals = self.rule(charge).policy.reveal_keys;
+            let reveal = || reveals.then(|| self.shown_key(charge, info));
+            self.state(charge).most_refused.note(charge.key, charge.plan, self.now.steady, reveal);
+            self.log(charge, info);
         }
     }
 
@@ -129,12 +157,22 @@ impl<'l> Decision<'l> {
 
     /// The key's hash, or the key itself if the rule reveals them.
     pub(super) fn shown_key(&self, charge: &Charge, info: &RequestInfo) -> String {
-        let policy = &self.rule(charge).policy;
-        if policy.reveal_keys {
-            policy.key.reveal(info, Interpretation::NORMAL)
+        if self.rule(charge).policy.reveal_keys {
+            self.revealed_key(charge, info, Interpretation::NORMAL)
         } else {
             charge.key.to_string()
         }
+    }
+
+    /// The charge's key as a person would write it.
+    pub fn revealed_key(
+        &self,
+        charge: &Charge,
+        info: &RequestInfo,
+        interpretation: Interpretation,
+    ) -> String {
+        let secret = self.limiter.hash_key(self.state(charge));
+        self.rule(charge).policy.key.reveal(info, interpretation, &secret, charge.key)
     }
 
     fn log(&self, charge: &Charge, info: &RequestInfo) {

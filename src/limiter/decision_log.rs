@@ -19,7 +19,7 @@ pub struct DecisionLog {
     settlement_log: Option<Arc<SettlementLog>>,
 }
 
-/// One rule's entry in the access log.
+/// The access log's entry for one rule and key.
 pub struct LoggedCharge {
     pub rule: String,
     pub key: KeyHash,
@@ -77,7 +77,8 @@ impl LoggedCharge {
 impl Decision<'_> {
     /// Copies out what the access log needs.
     pub fn decision_log(&self) -> DecisionLog {
-        let charges = self.charges.iter().map(|charge| LoggedCharge {
+        let all = || self.charges.iter().flat_map(|charge| self.with_other_keys(charge));
+        let charges = all().map(|charge| LoggedCharge {
             rule: self.rule(charge).name.clone(),
             key: charge.key,
             retry_after: self.retry_after(charge),
@@ -88,8 +89,8 @@ impl Decision<'_> {
             settled: None,
         });
         let longest = self.longest_refusal();
-        let refused_by = longest
-            .and_then(|longest| self.charges.iter().position(|charge| charge.rule == longest.rule));
+        let refused_by =
+            longest.and_then(|longest| all().position(|charge| charge.rule == longest.rule));
         let permit = self.permit.as_ref();
         DecisionLog {
             charges: charges.collect(),

@@ -16,6 +16,7 @@ mod delay_queue;
 mod most_refused;
 mod permit;
 mod redis;
+mod repeated;
 mod replay;
 mod response;
 mod rule_state;
@@ -109,7 +110,14 @@ impl Limiter {
     /// A decision with no charges yet.
     #[inline]
     fn decision(&self, now: Moment) -> Decision<'_> {
-        Decision { limiter: self, charges: SmallVec::new(), now, admitted: true, permit: None }
+        Decision {
+            limiter: self,
+            charges: SmallVec::new(),
+            other_keys: Vec::new(),
+            now,
+            admitted: true,
+            permit: None,
+        }
     }
 
     /// Charges a request to every rule that applies, or to none.

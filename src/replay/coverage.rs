@@ -10,6 +10,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use http::HeaderName;
 use http::header::{AUTHORIZATION, COOKIE, HOST, PROXY_AUTHORIZATION, REFERER, USER_AGENT};
+use smallvec::{SmallVec, smallvec};
 
 use super::Record;
 use super::record::Detail;
@@ -130,27 +131,32 @@ impl Coverage {
         claim: Result<Claim, Skip>,
         record: &Record,
         info: &RequestInfo,
-    ) -> Result<Option<Claim>, BadRequest> {
+    ) -> Result<SmallVec<[Claim; 1]>, BadRequest> {
         let (needs, policy) = (&self.0[index], &rule.policy);
         let has_key = needs.has_key[record.detail as usize];
         if record.detail == Detail::Hashes && self.lacks(index, record.detail).is_some() {
-            let Some(logged) = record.logged(rule.first_of_name) else { return Ok(None) };
-            let cost = match policy.cost {
-                Cost::Request { default, .. } => logged.cost.unwrap_or(default),
-                Cost::Fixed(cost) | Cost::Response { reserve: cost, .. } => cost,
-            };
-            let (key, plan, interpretation) = (logged.key, logged.plan, Interpretation::NORMAL);
-            return Ok(Some(Claim { key, plan, cost, interpretation }));
+            let logged = record.rules.iter().filter(|logged| logged.rule == rule.first_of_name);
+            let claims = logged.map(|logged| {
+                let cost = match policy.cost {
+                    Cost::Request { default, .. } => logged.cost.unwrap_or(default),
+                    Cost::Fixed(cost) | Cost::Response { reserve: cost, .. } => cost,
+                };
+                let (key, plan, interpretation) = (logged.key, logged.plan, Interpretation::NORMAL);
+                Claim { key, plan, cost, interpretation }
+            });
+            return Ok(claims.collect());
         }
         match claim {
             Err(Skip::NoKey) if needs.rejects_missing && has_key => {
                 Err(BadRequest::MissingKey("key".into()))
             }
             // `when_missing share` would put the whole log in one bucket.
-            Ok(claim) if has_key || policy.key.read(info, claim.interpretation, |_| ())? => {
-                Ok(Some(claim))
+            Ok(claim)
+                if has_key || !policy.key.combinations(info, claim.interpretation)?.is_empty() =>
+            {
+                Ok(smallvec![claim])
             }
-            _ => Ok(None),
+            _ => Ok(SmallVec::new()),
         }
     }
 }

@@ -13,7 +13,7 @@ use super::tally::{Tally, Totals};
 use super::{Coverage, HostFinder, Record};
 use crate::config::Config;
 use crate::limiter::Limiter;
-use crate::request::{BadRequest, RequestInfo};
+use crate::request::{BadRequest, MAX_VALUES, RequestInfo};
 use crate::routing::{Described, Peer, PeerTls, Route, describe_request};
 use crate::store::{Charge, HashKey};
 use crate::time::{Moment, SECOND, WallTime};
@@ -132,7 +132,7 @@ impl Judge<'_> {
         now
     }
 
-    /// A request or a pending event adds one bucket at most, so most lines need no look at every rule.
+    /// A request or a pending event adds few buckets, so most lines need no look at every rule.
     fn has_full_registry(&mut self) -> bool {
         if self.totals.requests < self.may_fill_at {
             return false;
@@ -140,7 +140,7 @@ impl Judge<'_> {
         let registries = self.limiter.rules().map(|(_, state)| &state.buckets.registry);
         let room = registries.map(|it| it.max_buckets().saturating_sub(it.bucket_count())).min();
         let spare = room.unwrap_or(0).saturating_sub(self.settlements.pending());
-        self.may_fill_at = self.totals.requests + spare as u64;
+        self.may_fill_at = self.totals.requests + (spare / MAX_VALUES) as u64;
         room == Some(0)
     }
 
@@ -160,18 +160,28 @@ impl Judge<'_> {
         for (charge, interpretation) in decision.charges.iter().zip(interpretations) {
             let rule = decision.rule(charge).first_of_name;
             let (policy, tally) = (&rules[rule].policy, &mut totals.rules[rule]);
-            let name = || match self.coverage.shows_key(rule, record.detail) {
-                true => policy.key.reveal(info, interpretation),
-                false => charge.key.to_string(),
-            };
-            let demand = tally.count(charge, elapsed, now, name);
+            tally.count(charge, elapsed);
             tally.delayed += u64::from(decision.admitted && charge.waits());
             let may_refuse = |other: &Charge| other.rule != charge.rule && !other.options.dry_run;
             tally.overlaps_other_rules |= decision.charges.iter().any(may_refuse);
             tally.has_settled_costs |= record.logged(rule).is_some_and(|it| it.settled.is_some());
-            if policy.outlasts_admission() {
-                let owed = final_cost(policy, rule, charge.cost, record);
-                self.settlements.settle_later(rule, owed, record, in_flight.as_ref(), demand, now);
+            for charge in decision.with_other_keys(charge) {
+                let name = || match self.coverage.shows_key(rule, record.detail) {
+                    true => decision.revealed_key(charge, info, interpretation),
+                    false => charge.key.to_string(),
+                };
+                let demand = tally.count_key(charge, now, name);
+                if policy.outlasts_admission() {
+                    let owed = final_cost(policy, rule, charge.cost, record);
+                    self.settlements.settle_later(
+                        rule,
+                        owed,
+                        record,
+                        in_flight.as_ref(),
+                        demand,
+                        now,
+                    );
+                }
             }
         }
     }

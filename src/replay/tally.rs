@@ -88,14 +88,8 @@ impl Tally {
         Self { gauges: gauges.collect(), max_keys, ..Self::default() }
     }
 
-    /// Counts a charge. `elapsed` is the time since the log began.
-    pub fn count(
-        &mut self,
-        charge: &Charge,
-        elapsed: Micros,
-        now: Moment,
-        name: impl FnOnce() -> String,
-    ) -> Option<DemandDebit> {
+    /// Counts the rule's decision on a request. `elapsed` is the time since the log began.
+    pub fn count(&mut self, charge: &Charge, elapsed: Micros) {
         let refused = u64::from(charge.result.deny_reason.is_some());
         self.requests += 1;
         self.refused += refused;
@@ -103,7 +97,16 @@ impl Tally {
             u64::from(charge.result.deny_reason == Some(DenyReason::RegistryFull));
         let bin = self.timeline.reach(elapsed);
         *bin = [bin[0] + 1, bin[1] + refused];
+    }
 
+    /// Counts a charge under its key.
+    pub fn count_key(
+        &mut self,
+        charge: &Charge,
+        now: Moment,
+        name: impl FnOnce() -> String,
+    ) -> Option<DemandDebit> {
+        let refused = u64::from(charge.result.deny_reason.is_some());
         let place = self.place_of(charge)?;
         let key = &mut self.keys[place];
         key.requests += 1;

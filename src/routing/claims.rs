@@ -9,7 +9,8 @@
 //! - A fallback is left out only if locations' rules apply under every interpretation. Dry runs
 //!   do not count for this, since they limit nothing.
 //!
-//! The same goes for the values of a cookie or parameter that is sent more than once.
+//! The same goes for the values of a cookie or parameter that is sent more than once. A key
+//! that reads one makes a claim for each value.
 
 use smallvec::SmallVec;
 
@@ -65,7 +66,8 @@ impl Outcome {
 
 impl Tree {
     /// Calls `visit` with the index of each rule on the route, and its claim or the reason that it
-    /// has none. `secret` gives a rule's hash key.
+    /// has none. A rule with several claims is visited for each in turn. `secret` gives a rule's
+    /// hash key.
     #[inline]
     pub fn claims(
         &self,
@@ -76,6 +78,7 @@ impl Tree {
     ) -> Result<(), BadRequest> {
         let mut charged = SmallVec::<[usize; 4]>::new();
         let (mut covered, mut has_fallback) = (0, false);
+        let mut more = Vec::new();
         // Fallbacks go in a second pass, once it is known what the locations' rules cover.
         for fallback in [false, true] {
             for (position, matched) in route.matches.iter().copied().enumerate() {
@@ -88,7 +91,7 @@ impl Tree {
                     let is_dry_run = rule.policy.options.dry_run;
                     let outcome = match fallback && covered == matched.interpretations {
                         true => Ok(Outcome::skipped(Skip::FallbackUnused)),
-                        false => rule.evaluate(info, matched, &secret(index)),
+                        false => rule.evaluate(info, matched, &secret(index), &mut more),
                     };
                     let Outcome { mut claim, covers } = match outcome {
                         Err(_) if is_dry_run => Outcome::skipped(Skip::DryRunError),
@@ -100,6 +103,11 @@ impl Tree {
                         charged.push(rule.first_of_name);
                     }
                     visit(index, claim);
+                    while let Some(another) = more.pop() {
+                        if claim.is_ok() {
+                            visit(index, Ok(another));
+                        }
+                    }
                     if position > 0 && !fallback && !is_dry_run {
                         covered |= covers;
                     }
@@ -114,13 +122,14 @@ impl Tree {
 }
 
 impl Rule {
-    /// Checks `only` and `skip`, and then works out the claim.
+    /// Checks `only` and `skip`, and then works out the claim. Any further ones go in `more`.
     #[inline(always)]
     fn evaluate(
         &self,
         info: &RequestInfo,
         matched: Match,
         secret: &HashKey,
+        more: &mut Vec<Claim>,
     ) -> Result<Outcome, BadRequest> {
         let Applicability { only, skip, .. } = &self.applicability;
         let (mut applying, mut certain) = (matched.interpretations, matched.interpretations);
@@ -146,7 +155,10 @@ impl Rule {
         {
             return Err(BadRequest::AmbiguousPath);
         }
-        let claim = self.policy.claim(info, chosen, secret)?;
+        let claim = match self.policy.claim(info, chosen, secret) {
+            Err(BadRequest::Ambiguous(_)) => self.policy.claim_each(info, chosen, secret, more)?,
+            claim => claim?,
+        };
         let covers = if matches!(claim, Err(Skip::NoKey)) { 0 } else { certain };
         Ok(Outcome { claim, covers })
     }
@@ -194,20 +206,64 @@ impl Policy {
                 overridden = overridden.or_else(|| self.plans.override_for(part));
             },
         )?;
-        if !is_whole {
-            match self.key.when_missing {
-                WhenMissing::Skip => return Ok(Err(Skip::NoKey)),
-                WhenMissing::Reject => {
-                    return Err(BadRequest::MissingKey(describe::key_variables(&self.key).into()));
-                }
-                WhenMissing::Share => (hasher, overridden) = (secret.hasher(), None),
+        match is_whole {
+            true => self.claim_for(hasher.finish(), overridden, info, interpretation),
+            false => self.claim_without_key(info, interpretation, secret),
+        }
+    }
+
+    /// A claim for each of the request's keys. Returns the first, and leaves the rest in `more`,
+    /// the last first.
+    #[cold]
+    fn claim_each(
+        &self,
+        info: &RequestInfo,
+        interpretation: Interpretation,
+        secret: &HashKey,
+        more: &mut Vec<Claim>,
+    ) -> Result<Result<Claim, Skip>, BadRequest> {
+        let keys = self.key.combinations(info, interpretation)?;
+        if keys.is_empty() {
+            return self.claim_without_key(info, interpretation, secret);
+        }
+        let claims = keys.iter().rev().map(|parts| {
+            let overridden = parts.iter().find_map(|part| self.plans.override_for(part));
+            self.claim_for(self.key.hash(parts, secret), overridden, info, interpretation)
+        });
+        more.extend(claims.collect::<Result<Vec<_>, _>>()?.into_iter().flatten());
+        Ok(more.pop().ok_or(Skip::Unlimited))
+    }
+
+    fn claim_without_key(
+        &self,
+        info: &RequestInfo,
+        interpretation: Interpretation,
+        secret: &HashKey,
+    ) -> Result<Result<Claim, Skip>, BadRequest> {
+        match self.key.when_missing {
+            WhenMissing::Skip => Ok(Err(Skip::NoKey)),
+            WhenMissing::Reject => {
+                Err(BadRequest::MissingKey(describe::key_variables(&self.key).into()))
+            }
+            WhenMissing::Share => {
+                self.claim_for(secret.hasher().finish(), None, info, interpretation)
             }
         }
+    }
+
+    #[inline(always)]
+    fn claim_for(
+        &self,
+        key: KeyHash,
+        overridden: Option<u32>,
+        info: &RequestInfo,
+        interpretation: Interpretation,
+    ) -> Result<Result<Claim, Skip>, BadRequest> {
         let plan = overridden.map_or_else(|| self.plans.for_tier(info), Ok)?;
         if self.plans.limit(plan).is_none() {
             return Ok(Err(Skip::Unlimited));
         }
         let cost = self.cost.up_front(info, interpretation)?;
-        Ok(Ok(Claim { key: hasher.finish(), plan, cost, interpretation }))
+        Ok(Ok(Claim { key, plan, cost, interpretation }))
     }
 }

@@ -4,9 +4,10 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
+use super::describe;
 use crate::request::path::Interpretation;
-use crate::request::{BadRequest, RequestInfo, Value, Variable};
-use crate::store::KeyHasher;
+use crate::request::{BadRequest, MAX_VALUES, RequestInfo, Value, Variable};
+use crate::store::{HashKey, KeyHash, KeyHasher};
 use crate::telemetry::KeyType;
 
 /// The variables that a rule counts by, and how their values are normalised.
@@ -31,6 +32,7 @@ pub enum WhenMissing {
 }
 
 /// The value of one part of a key.
+#[derive(Clone)]
 pub struct Part<'v> {
     /// Which part, and which of its variables.
     pub index: usize,
@@ -74,7 +76,8 @@ impl Key {
     }
 
     /// Calls `visit` with each part, and returns whether the request has them all. `interpretation`
-    /// is the one under which the rule's location matched.
+    /// is the one under which the rule's location matched. A variable with several values is
+    /// [`BadRequest::Ambiguous`], and [`Key::combinations`] may be able to read it.
     #[inline(always)]
     pub fn read(
         &self,
@@ -88,12 +91,7 @@ impl Key {
         }
         'parts: for (index, variables) in self.parts.iter().enumerate() {
             for (choice, variable) in variables.iter().enumerate() {
-                let interpretation = if *variable == Variable::Uri {
-                    Interpretation::NORMAL
-                } else {
-                    interpretation
-                };
-                if let Some(value) = variable.read(info, interpretation)? {
+                if let Some(value) = variable.read(info, reading(variable, interpretation))? {
                     visit(&Part { index, choice, value: self.folded(value) });
                     continue 'parts;
                 }
@@ -101,6 +99,43 @@ impl Key {
             return Ok(false);
         }
         Ok(true)
+    }
+
+    /// Every key that the request has, as its parts: one for each combination of the values of
+    /// repeated cookies and parameters, and none if a part is missing. Slower than [`Key::read`].
+    pub fn combinations<'f>(
+        &self,
+        info: &'f RequestInfo<'_>,
+        interpretation: Interpretation,
+    ) -> Result<Vec<Vec<Part<'f>>>, BadRequest> {
+        let mut keys = vec![Vec::new()];
+        'parts: for (index, variables) in self.parts.iter().enumerate() {
+            for (choice, variable) in variables.iter().enumerate() {
+                let interpretation = reading(variable, interpretation);
+                let values = variable.distinct(info, interpretation, |value| self.folded(value))?;
+                if values.is_empty() {
+                    continue;
+                }
+                if keys.len() * values.len() > MAX_VALUES {
+                    return Err(BadRequest::TooManyValues(describe::key_variables(self).into()));
+                }
+                let parts = values.into_iter().map(|value| Part { index, choice, value });
+                let parts: Vec<_> = parts.map(|part| [part]).collect();
+                let longer =
+                    keys.iter().flat_map(|key| parts.iter().map(|it| [&key[..], it].concat()));
+                keys = longer.collect();
+                continue 'parts;
+            }
+            return Ok(Vec::new());
+        }
+        Ok(keys)
+    }
+
+    /// The hash of one of [`Key::combinations`].
+    pub fn hash(&self, parts: &[Part], secret: &HashKey) -> KeyHash {
+        let mut hasher = secret.hasher();
+        parts.iter().for_each(|part| self.hash_part(&mut hasher, part));
+        hasher.finish()
     }
 
     /// Adds a part to the key's hash. The tags end up in stored hashes, so they must never change.
@@ -118,16 +153,22 @@ impl Key {
         }
     }
 
-    /// The key as a person would write it.
-    pub fn reveal(&self, info: &RequestInfo, interpretation: Interpretation) -> String {
-        let mut texts = Vec::new();
-        let whole = self.read(info, interpretation, |part| {
-            texts.push(match &part.value {
-                Value::Address(address) => self.network(*address).to_string(),
-                value => String::from_utf8_lossy(&value.text()).chars().take(200).collect(),
-            });
+    /// The key as a person would write it. If the request has several, `hash` says which.
+    pub fn reveal(
+        &self,
+        info: &RequestInfo,
+        interpretation: Interpretation,
+        secret: &HashKey,
+        hash: KeyHash,
+    ) -> String {
+        let keys = self.combinations(info, interpretation).unwrap_or_default();
+        let wanted = keys.iter().find(|parts| self.hash(parts, secret) == hash);
+        let Some(parts) = wanted.or(keys.first()) else { return "(missing)".into() };
+        let texts = parts.iter().map(|part| match &part.value {
+            Value::Address(address) => self.network(*address).to_string(),
+            value => String::from_utf8_lossy(&value.text()).chars().take(200).collect(),
         });
-        if whole == Ok(true) { texts.join(" ") } else { "(missing)".into() }
+        texts.collect::<Vec<_>>().join(" ")
     }
 
     /// The value in lower case, if the key ignores case.
@@ -152,4 +193,10 @@ impl Key {
         let prefix = if address.is_ipv4() { self.ipv4_prefix } else { self.ipv6_prefix };
         IpNet::new_assert(address, prefix).network()
     }
+}
+
+/// `uri` is always the normal path, so that each spelling of a path has the same bucket.
+#[inline]
+fn reading(variable: &Variable, matched: Interpretation) -> Interpretation {
+    if *variable == Variable::Uri { Interpretation::NORMAL } else { matched }
 }

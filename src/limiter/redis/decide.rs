@@ -18,7 +18,7 @@ use crate::routing::Claim;
 use crate::rules::{Cost, Policy};
 use crate::store::redis::script::{Call, Operation, Reply};
 use crate::store::redis::{OnFailure, Redis, RedisCharge, Replies, script};
-use crate::store::{Charge, ChargeResult, DenyReason, memory};
+use crate::store::{Charge, ChargeResult, DenyReason};
 use crate::time::{Moment, clock};
 
 /// Indices of charges.
@@ -54,6 +54,9 @@ impl PendingDecision {
             self.claims.into_iter().filter_map(|(rule, claim)| limiter.charge(rule, claim));
         decision.charges.extend(charges);
         decision.decide_with_redis().await;
+        if decision.has_repeats() {
+            decision.set_other_keys_aside();
+        }
         decision
     }
 }
@@ -98,6 +101,8 @@ impl<'l> Decision<'l> {
                 _ => self.follow_failure_policy(&group, &mut fallen_back),
             }
         }
+        // Grouping may have parted the charges of one rule.
+        fallen_back.sort_unstable();
         self.decide_members(&fallen_back, permit);
     }
 
@@ -169,18 +174,9 @@ impl<'l> Decision<'l> {
     }
 
     fn decide_members(&mut self, members: &[usize], permit: &mut Permit) {
-        let mut charges: SmallVec<[Charge; 4]> =
-            members.iter().map(|index| self.charges[*index]).collect();
-        let now = clock::now();
-        match self.admitted {
-            true => self.admitted = memory::decide(&mut charges, now),
-            false => memory::peek(&mut charges, now),
-        }
-        for (index, charge) in members.iter().zip(charges) {
-            self.charges[*index] = charge;
-            if self.admitted && charge.result.deny_reason.is_none() {
-                permit.add(self.state(&charge), &charge, None, now);
-            }
+        match self.has_repeats() {
+            true => self.decide_in_rounds(members, permit, clock::now()),
+            false => self.decide_together(members, permit, clock::now()),
         }
     }
 
@@ -272,7 +268,7 @@ impl<'l> Decision<'l> {
 
     /// After a refusal has refunded the charges that were taken, removes them from the usage that
     /// the response reports, and invalidates the refusals that they may have caused.
-    fn note_refunds(&mut self) {
+    pub(in crate::limiter) fn note_refunds(&mut self) {
         for charge in self.charges.iter_mut().filter(|charge| charge.result.stamp.0 > 0) {
             charge.result.usage.used = charge.result.usage.used.saturating_sub(charge.cost);
             let state = &self.limiter.states[charge.rule as usize];

@@ -128,3 +128,9 @@ fn a_bad_argument_is_a_usage_error() {
 fn a_bad_config_is_reported() {
     assert_contains(&explain(BROKEN, "/").output().exited(1).stderr, "shop.conf");
 }
+
+#[test]
+fn a_rule_is_listed_for_each_value_of_its_key() {
+    let setup = explain(&rule("rate 1/h; key request.query.id"), "--json /?id=a&id=b&id=a");
+    assert_eq!(column(&setup.output().exited(0).json()["applies"], "key"), json!(["a", "b"]));
+}

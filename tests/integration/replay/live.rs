@@ -129,3 +129,20 @@ fn with_a_cost_that_is_learnt_after_the_client_has_left() {
         assert_eq!(proxy.get("/").status(), 429);
     });
 }
+
+#[test]
+fn with_repeated_cookies_and_parameters() {
+    for key in ["request.cookie.id", "request.query.id"] {
+        let config =
+            rule_under("workers 1; access_log access.log", &format!("rate 1/h; key {key}"));
+        let proxy = Tidegate::start(&config);
+        let statuses = [["a", "b"], ["b", "b"], ["c", "a"], ["c", "d"]].map(|[one, other]| {
+            let request = get(&format!("/?id={one}&id={other}"));
+            proxy.status(&request.header("Cookie", format!("id={one}; id={other}")))
+        });
+        assert_eq!(statuses, [200, 429, 429, 200]);
+        let report = replay(&config, proxy.lines("access.log", 4).join("\n"));
+        assert_eq!(counts(&report), [4, 2, 0], "{key}");
+        assert_eq!([&report["rules"][0]["requests"], &report["rules"][0]["refused"]], [4, 2]);
+    }
+}

@@ -104,14 +104,6 @@ fn global_is_one_bucket_for_everyone(store: &Store) {
     assert_eq!(proxy.status(&post("/b", "").from("127.0.1.2")), 429);
 }
 
-fn a_cookie_or_parameter_with_two_different_values_gets_400(store: &Store) {
-    let proxy = keyed(store, "request.cookie.id or request.query.id");
-    assert_eq!(proxy.status(&cookie("id=a; id=b")), 400);
-    assert_eq!(proxy.status(&cookie("id=a").header("Cookie", "id=b")), 400);
-    assert_eq!(proxy.get("/?id=a&%69d=b").status(), 400);
-    assert_eq!(proxy.get("/?id=&id=b").status(), 400);
-}
-
 fn a_cookie_or_parameter_repeated_with_one_value_is_that_key(store: &Store) {
     let proxy = keyed(store, "request.cookie.id or request.query.id");
     assert_eq!(proxy.admitted(2, &cookie("id=a; id=a")), 1);
@@ -182,7 +174,6 @@ on_every_store![
     a_claim_of_a_verified_token_is_a_key,
     a_certificates_name_is_a_key,
     global_is_one_bucket_for_everyone,
-    a_cookie_or_parameter_with_two_different_values_gets_400,
     a_cookie_or_parameter_repeated_with_one_value_is_that_key,
     a_joined_key_has_a_bucket_for_each_pair,
     a_joined_key_is_missing_if_either_part_is,
