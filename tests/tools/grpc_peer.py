@@ -24,6 +24,20 @@ def fail(_request, context):
     context.abort(grpc.StatusCode.NOT_FOUND, "no such thing")
 
 
+def deny(_request, context):
+    context.abort(grpc.StatusCode.UNAUTHENTICATED, "who?")
+
+
+def deny_in_trailers(request, context):
+    context.send_initial_metadata([])
+    deny(request, context)
+
+
+def deny_after_message(request, context):
+    yield request
+    deny(request, context)
+
+
 def chat(requests, _context):
     for request in requests:
         yield request.upper()
@@ -33,6 +47,9 @@ def serve(certificate=None):
     methods = {
         "unary": grpc.unary_unary_rpc_method_handler(unary),
         "fail": grpc.unary_unary_rpc_method_handler(fail),
+        "deny": grpc.unary_unary_rpc_method_handler(deny),
+        "deny_in_trailers": grpc.unary_unary_rpc_method_handler(deny_in_trailers),
+        "deny_after_message": grpc.unary_stream_rpc_method_handler(deny_after_message),
         "chat": grpc.stream_stream_rpc_method_handler(chat),
     }
     handlers = [grpc.method_handlers_generic_handler("test", methods)]

@@ -44,6 +44,31 @@ fn a_slot_comes_back_when_an_http2_stream_is_cancelled(store: &Store) {
     proxy.admission(&get("/probe"));
 }
 
+fn a_slot_lasts_as_long_as_a_call_that_goes_on_after_a_hang_up(store: &Store) {
+    let upstream = ManualUpstream::start();
+    let rules = Algorithm::Concurrency.rule(1, "")
+        + "rate_limit { rate 1000/h; cost response.json.tokens }\nlocation /probe { respond 200 }";
+    let proxy = store.in_front_of(&upstream.url(), &rules);
+    for hangs_up_in_body in [false, true] {
+        let (mut client, mut server) = in_flight(&proxy, &upstream, &get("/"));
+        let head = UNFINISHED.replace("OK\r\n", "OK\r\nConnection: close\r\n");
+        if hangs_up_in_body {
+            server.write(&head);
+            client.read_until("first");
+        }
+        drop(client);
+        thread::sleep(Duration::from_millis(100));
+        assert_eq!(proxy.get("/probe").status(), 429);
+        if !hangs_up_in_body {
+            server.write(&head);
+            thread::sleep(Duration::from_millis(100));
+            assert_eq!(proxy.get("/probe").status(), 429);
+        }
+        server.write("0\r\n\r\n");
+        proxy.admission(&get("/probe"));
+    }
+}
+
 fn a_slot_comes_back_when_the_upstream_fails(store: &Store) {
     let rules = Algorithm::Concurrency.rule(1, "");
     let dead = Port::reserve();
@@ -82,6 +107,7 @@ on_every_store![
     a_slot_comes_back_when_the_client_leaves_before_the_response,
     a_slot_comes_back_when_the_client_leaves_during_the_response,
     a_slot_comes_back_when_an_http2_stream_is_cancelled,
+    a_slot_lasts_as_long_as_a_call_that_goes_on_after_a_hang_up,
     a_slot_comes_back_when_the_upstream_fails,
     a_tunnel_holds_its_slot_until_it_closes,
     a_refusal_for_want_of_a_slot_hints_at_a_wait_and_has_no_window,

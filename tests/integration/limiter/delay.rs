@@ -120,6 +120,28 @@ fn those_behind_a_client_that_leaves_move_up(store: &Store) {
     assert_eq!(behind.read().status(), 200);
 }
 
+#[test]
+fn in_memory_a_refund_to_a_forwarded_request_moves_the_waiting_up() {
+    let store = Store::memory();
+    let upstream = ManualUpstream::start();
+    let proxy =
+        store.in_front_of(&upstream.url(), "rate_limit { rate 1/h; delay 9h; count_status 401 }");
+    let (_first, mut server) = in_flight(&proxy, &upstream, &get("/"));
+    let _second = delayed(&proxy, &get("/second"), 1);
+    server.write("HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Length: 0\r\n\r\n");
+    assert_eq!(upstream.accept().read().target(), "/second");
+}
+
+fn a_full_queue_bans_only_the_key_that_filled_it(store: &Store) {
+    let proxy = store.start(rule("rate 1/h; delay 9h { max_waiting 3 }; ban 40d"));
+    proxy.get("/");
+    let _waiting = [1, 2, 3].map(|count| delayed(&proxy, &get("/"), count));
+    let other = get("/").from("127.0.1.1");
+    assert_eq!(proxy.status(&other), 200);
+    (0..2).for_each(|_| assert_waits_about(&proxy.send(&other), 3600));
+    assert_waits_about(&proxy.get("/"), 40 * 86_400);
+}
+
 fn a_refusal_by_another_rule_is_not_delayed(store: &Store) {
     let proxy = store.start(site("rate_limit { rate 1/h; delay 9h }\nrate_limit { rate 1/day }"));
     assert_eq!(proxy.admitted(3, &get("/")), 1);
@@ -155,6 +177,7 @@ on_every_store![
     a_client_that_leaves_is_refunded,
     a_client_that_leaves_is_refunded_under_its_other_rules_too,
     those_behind_a_client_that_leaves_move_up,
+    a_full_queue_bans_only_the_key_that_filled_it,
     a_refusal_by_another_rule_is_not_delayed,
     a_request_waits_for_the_slowest_of_its_rules,
     a_delayed_request_gets_its_response_before_the_exit,

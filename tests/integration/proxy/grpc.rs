@@ -1,6 +1,7 @@
 //! gRPC, with Python's grpcio at both ends.
 
 use super::*;
+use crate::limiter::fixtures::Store;
 
 const RESPONSE: &str = "OK HELLO {'x-cost': '7'}";
 
@@ -36,6 +37,26 @@ fn a_refused_call_is_resource_exhausted() {
     let outcomes = calls("rate_limit { rate 1/h }", "unary unary");
     assert_eq!(outcomes[0], RESPONSE);
     assert_contains(&outcomes[1], "RESOURCE_EXHAUSTED");
+}
+
+#[test]
+fn a_grpc_status_counts_as_its_http_equivalent_in_headers_and_in_trailers() {
+    let server = Tool::python("grpc_peer.py", "serve").start();
+    let url = format!("h2c://127.0.0.1:{}", server.port());
+    let methods = "unary chat fail deny deny_in_trailers unary deny_after_message unary";
+    let counting_401 =
+        "OK OK NOT_FOUND UNAUTHENTICATED UNAUTHENTICATED OK UNAUTHENTICATED RESOURCE_EXHAUSTED";
+    let counting_2xx =
+        "OK OK NOT_FOUND UNAUTHENTICATED UNAUTHENTICATED OK RESOURCE_EXHAUSTED RESOURCE_EXHAUSTED";
+    for store in [Store::memory(), Store::redis()] {
+        for (counted, expected) in [("401", counting_401), ("2xx", counting_2xx)] {
+            let proxy = store
+                .in_front_of(&url, &format!("rate_limit {{ rate 3/h; count_status {counted} }}"));
+            let outcomes = call(&proxy.address().to_string(), methods);
+            let codes: Vec<_> = outcomes.iter().filter_map(|it| it.split(' ').next()).collect();
+            assert_eq!(codes.join(" "), expected, "{}", store.label);
+        }
+    }
 }
 
 #[test]

@@ -146,3 +146,17 @@ fn with_repeated_cookies_and_parameters() {
         assert_eq!([&report["rules"][0]["requests"], &report["rules"][0]["refused"]], [4, 2]);
     }
 }
+
+#[test]
+fn grpc_statuses_count_as_they_did_live() {
+    let server = Tool::python("grpc_peer.py", "serve").start();
+    let url = format!("h2c://127.0.0.1:{}", server.port());
+    assert_same(&url, "rate_limit { rate 2/h; count_status 401 }", 4, |proxy| {
+        let calls = format!("call {} unary deny deny_in_trailers unary", proxy.address());
+        Tool::python("grpc_peer.py", &calls).stdout();
+        let code =
+            |line: &String| serde_json::from_str::<Value>(line).unwrap()["grpc_status"].as_u64();
+        let codes: Vec<_> = proxy.lines("access.log", 4).iter().filter_map(code).collect();
+        assert_eq!(codes, [0, 16, 16, 8]);
+    });
+}
