@@ -158,6 +158,17 @@ fn check_times_are_counted_once_for_each_route_and_outlive_a_reload(store: &Stor
     }
 }
 
+#[test]
+fn a_refusals_line_names_a_full_queue_or_registry() {
+    let hosts = rule("rate 1/h; key uri; max_buckets 1; delay 9h { max_waiting 1 }");
+    let proxy = Store::memory().launch("", hosts, |setup| setup.args(&["--log-level", "debug"]));
+    assert_eq!(["/a", "/b"].map(|path| proxy.get(path).status()), [200, 429]);
+    let _waiting = [(); 2].map(|()| proxy.begin(&get("/a")));
+    for reason in ["registry_full", "queue_full"] {
+        assert_contains(&proxy.log_line(reason), "DEBUG");
+    }
+}
+
 on_every_store![
     decisions_are_labelled_by_rule_algorithm_store_and_outcome,
     keys_that_ferron_lacks_have_the_type_other,
