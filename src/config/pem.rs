@@ -8,10 +8,11 @@ use std::sync::Arc;
 use rustls::crypto::aws_lc_rs::sign::any_supported_type;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::sign::SigningKey;
+use rustls::sign::{CertifiedKey, SigningKey};
 
+use super::reader::Directive;
 use super::values::Value;
-use crate::tls::Trust;
+use crate::tls::{Trust, is_in_date};
 
 /// The largest file of certificates or keys that is read.
 pub const MAX_PEM_BYTES: u64 = 4 << 20;
@@ -37,6 +38,25 @@ pub fn certificates(file: Value) -> Option<Vec<CertificateDer<'static>>> {
         Ok(all) if all.iter().all(is_readable) => Some(all),
         _ => file.error("a certificate in this file is damaged or cut short", fix),
     }
+}
+
+/// A certificate chain with its key, to present to the other side.
+pub fn identity(directive: Directive, chain_file: Value, key_file: Value) -> Option<CertifiedKey> {
+    let (chain, key) = (certificates(chain_file), private_key(key_file));
+    let (chain, key) = (chain?, key?);
+    // rustls would compare them too, but cannot read the version 1 certificates of `openssl x509`.
+    let (_, own) = x509_parser::parse_x509_certificate(&chain[0]).ok()?;
+    if key.public_key().is_none_or(|public| *public != *own.public_key().raw) {
+        return key_file.error(
+            "this key does not match the certificate",
+            "name the key that the certificate was made for, and put the host's own certificate first in its file",
+        );
+    }
+    if !is_in_date(&chain[0]) {
+        directive
+            .warn("this certificate has expired or is not valid yet", "renew it, and send SIGHUP");
+    }
+    Some(CertifiedKey::new(chain, key))
 }
 
 /// The private key in a file, which must not be encrypted.

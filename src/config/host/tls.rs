@@ -2,12 +2,10 @@
 
 use rustls::RootCertStore;
 use rustls::server::WebPkiClientVerifier;
-use rustls::sign::CertifiedKey;
 
-use crate::config::pem::{certificates, digest, private_key};
+use crate::config::pem::{certificates, digest, identity};
 use crate::config::reader::Directive;
-use crate::config::values::Value;
-use crate::tls::{ClientCa, HostTls, ServerConfigs, crypto, is_in_date};
+use crate::tls::{ClientCa, HostTls, ServerConfigs, crypto};
 
 /// Builds the host's TLS configuration from the files that the directive names.
 pub fn read(directive: Directive) -> Option<HostTls> {
@@ -45,22 +43,4 @@ pub fn read(directive: Directive) -> Option<HostTls> {
         )?;
         Some(HostTls { configs, client_ca, requires_certificate })
     })
-}
-
-fn identity(directive: Directive, chain_file: Value, key_file: Value) -> Option<CertifiedKey> {
-    let (chain, key) = (certificates(chain_file), private_key(key_file));
-    let (chain, key) = (chain?, key?);
-    // rustls would compare them too, but cannot read the version 1 certificates of `openssl x509`.
-    let (_, own) = x509_parser::parse_x509_certificate(&chain[0]).ok()?;
-    if key.public_key().is_none_or(|public| *public != *own.public_key().raw) {
-        return key_file.error(
-            "this key does not match the certificate",
-            "name the key that the certificate was made for, and put the host's own certificate first in its file",
-        );
-    }
-    if !is_in_date(&chain[0]) {
-        directive
-            .warn("this certificate has expired or is not valid yet", "renew it, and send SIGHUP");
-    }
-    Some(CertifiedKey::new(chain, key))
 }
