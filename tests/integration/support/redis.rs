@@ -54,19 +54,24 @@ impl Redis {
 
     /// A Sentinel that watches this server as `main`, and knows its replica.
     pub fn sentinel(&self) -> Self {
-        let mut sentinel = Self::down(&format!(
+        let sentinel = Self::sentinel_with(&format!(
             "sentinel monitor main {} {} 1\nsentinel down-after-milliseconds main 1500\n\
              sentinel failover-timeout main 3000",
             Port::IP,
             self.port.number()
         ));
-        sentinel.arguments = &["--sentinel"];
-        sentinel.restart();
         eventually("Sentinel knows the replica", || {
             let replicas: Vec<Vec<String>> = sentinel.ask("SENTINEL REPLICAS main");
             replicas.iter().any(|fields| fields.iter().any(|field| field == "ok"))
         });
         sentinel
+    }
+
+    /// A Sentinel with exactly these lines of sentinel.conf.
+    pub fn sentinel_with(config: &str) -> Self {
+        let mut sentinel = Self::down(config);
+        sentinel.arguments = &["--sentinel"];
+        sentinel.started()
     }
 
     /// Starts it afresh on the same port, with no data and no scripts.
