@@ -7,6 +7,7 @@ use rustls::client::WebPkiServerVerifier;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 
 use super::crypto;
@@ -52,6 +53,15 @@ impl Trust {
         let mut config = ClientConfig::clone(&self.config);
         config.alpn_protocols =
             protocols.iter().map(|protocol| protocol.as_bytes().into()).collect();
+        Arc::new(config).into()
+    }
+
+    /// A connector that presents a client certificate. It has its own session cache, since a
+    /// resumed session keeps the identity that it began with.
+    pub fn connector_as(&self, identity: CertifiedKey) -> tokio_rustls::TlsConnector {
+        let mut config = ClientConfig::clone(&self.config);
+        config.client_auth_cert_resolver = Arc::new(SingleCertAndKey::from(identity));
+        config.resumption = Default::default();
         Arc::new(config).into()
     }
 }

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use rustls::pki_types::ServerName;
+
 use crate::config::pem;
 use crate::config::reader::{Block, Directive, did_you_mean};
 use crate::config::values::Value;
@@ -83,6 +85,8 @@ fn store(block: &Block) -> Store {
         [("local", OnFailure::Local), ("allow", OnFailure::Allow), ("reject", OnFailure::Reject)];
     let on_failure = block.keyword("on_failure local", &policies);
     let (mode, ca) = (mode(block), block.value("ca ca.pem"));
+    let (server_name, client_cert) =
+        (block.value("server_name redis.internal"), block.one("client_cert"));
 
     let written = directive.list("redis redis://127.0.0.1:6379");
     // A list in one environment variable is still a list.
@@ -105,7 +109,7 @@ fn store(block: &Block) -> Store {
         check(directive, &urls, &mode, &login, secret.is_some())?;
         Some(RedisSpec {
             name: name.clone(),
-            tls: tls(directive, first.is_tls, ca),
+            tls: tls(directive, first.is_tls, ca, server_name, client_cert),
             urls,
             mode,
             login,
@@ -156,7 +160,34 @@ fn check(
     }
 }
 
-fn tls(directive: Directive, is_tls: bool, ca: Option<Value>) -> Option<Tls> {
+fn tls(
+    directive: Directive,
+    is_tls: bool,
+    ca: Option<Value>,
+    server_name: Option<Value>,
+    client_cert: Option<Directive>,
+) -> Option<Tls> {
+    let server_name = server_name.and_then(|name| {
+        if !is_tls {
+            return name.error("`server_name` is for a rediss:// URL", "remove it");
+        }
+        let fix = "write a name that Redis's certificate has, with no scheme, port or `*`";
+        ServerName::try_from(name.text().to_owned())
+            .ok()
+            .or_else(|| name.is_not("a host name", fix))
+    });
+    let identity = client_cert.and_then(|directive| {
+        if !is_tls {
+            return directive.error("`client_cert` is for a rediss:// URL", "remove it");
+        }
+        let [chain, key] = directive.plain().exactly("client_cert client.pem client.key")?;
+        pem::identity(directive, chain, key)
+    });
     let trust = pem::trust(directive.name(), is_tls, ca)?;
-    Some(Tls { connector: trust.connector(&[]), digest: pem::digest(trust.authorities()) })
+    Some(Tls {
+        client_digest: identity.as_ref().map(|identity| pem::digest(&identity.cert)),
+        connector: identity.map_or_else(|| trust.connector(&[]), |it| trust.connector_as(it)),
+        digest: pem::digest(trust.authorities()),
+        server_name,
+    })
 }

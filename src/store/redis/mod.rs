@@ -4,6 +4,9 @@
 //! (`router`, `node`). All of a process's calls go through one queue, so a concurrency slot that
 //! one request has freed is free for the next, whichever worker has it.
 
+mod connection;
+mod discovery;
+mod failure;
 mod node;
 mod receipt;
 mod router;
@@ -18,13 +21,15 @@ use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, AtomicUsize, Ordering:
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
+use arc_swap::{ArcSwap, ArcSwapOption};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::HashKey;
+use crate::limit::Limit;
 use crate::telemetry::StoreStats;
 use crate::time::{WallTime, clock};
+use failure::Failure;
 pub use receipt::{Receipt, RedisCharge};
 use script::{Call, Operation, Reply};
 pub use spec::{Login, Mode, OnFailure, RedisSpec, Tls, Url};
@@ -51,6 +56,9 @@ struct Status {
     /// Redis's clock against our steady one.
     clock_ahead_by: AtomicI64,
     secrets_differ: AtomicBool,
+    /// The URL is a cluster's, and `cluster` is missing. Calls within one hash slot still work.
+    lacks_cluster: AtomicBool,
+    eviction_warning: ArcSwapOption<String>,
     has_started: AtomicBool,
     in_flight: AtomicUsize,
 }
@@ -58,8 +66,9 @@ struct Status {
 struct Job {
     call: Call,
     deadline: Instant,
-    /// Dropped without being called if the call fails, whether or not it ran in Redis.
-    then: Box<dyn FnOnce(Vec<Reply>) + Send>,
+    /// The call frees a slot. That does no harm twice, so it is repeated until it succeeds.
+    is_release: bool,
+    then: Box<dyn FnOnce(Result<Vec<Reply>, Failure>) + Send>,
 }
 
 /// A reply for each charge, with a receipt if it was taken.
@@ -75,6 +84,8 @@ impl Redis {
             hash_key: ArcSwap::from_pointee(hash_key),
             clock_ahead_by: AtomicI64::new(0),
             secrets_differ: AtomicBool::new(false),
+            lacks_cluster: AtomicBool::new(false),
+            eviction_warning: ArcSwapOption::empty(),
             has_started: AtomicBool::new(false),
             in_flight: AtomicUsize::new(0),
         });
@@ -120,8 +131,17 @@ impl Redis {
         if let Some(cause) = self.stats().last_error() {
             return Some(format!("the store {name} is failing: {cause}"));
         }
+        if self.status.lacks_cluster.load(Relaxed) {
+            return Some(format!("the store {name} is misconfigured: {}", failure::ADD_CLUSTER));
+        }
         let differ = self.status.secrets_differ.load(Relaxed);
         differ.then(|| format!("the instances on the store {name} have different secrets"))
+    }
+
+    /// A setting of Redis's that puts limits at risk although the store works.
+    pub fn warning(&self) -> Option<String> {
+        let warning = self.status.eviction_warning.load_full()?;
+        Some(format!("the store {} can lose limits: {warning}", self.spec.name))
     }
 
     /// An estimate of Redis's clock.
@@ -151,10 +171,16 @@ impl Redis {
     ) -> oneshot::Receiver<Replies> {
         let (sender, receiver) = oneshot::channel();
         let (store, count) = (self.clone(), call.key_count());
-        self.enqueue(call, deadline, move |replies| {
-            if replies.len() != count && !(replies.is_empty() && charges.is_empty()) {
-                return;
-            }
+        self.enqueue(call, deadline, false, move |replies| {
+            let is_whole = |it: &[Reply]| it.len() == count || it.is_empty() && charges.is_empty();
+            let replies = match replies {
+                Ok(replies) if is_whole(&replies) => replies,
+                Err(failure) if !failure.may_have_run() => return,
+                _ => {
+                    let is_slot = |it: &&RedisCharge| matches!(it.limit, Limit::Concurrency { .. });
+                    return charges.iter().filter(is_slot).for_each(|charge| store.release(charge));
+                }
+            };
             let fits = |reply: &Reply| reply.result.deny_reason.is_none();
             let admitted = zip(&replies, &charges).all(|(reply, it)| fits(reply) || it.dry_run);
             let mut charges = charges.into_iter();
@@ -168,17 +194,27 @@ impl Redis {
     }
 
     fn send_unawaited(&self, call: Call) {
-        self.enqueue(call, Instant::now() + self.spec.background_timeout(), drop);
+        self.enqueue(call, Instant::now() + self.spec.background_timeout(), false, drop);
+    }
+
+    /// Frees a concurrency slot, whether or not Redis has given it.
+    fn release(&self, RedisCharge { key, limit, lease, debit, .. }: &RedisCharge) {
+        self.leases().remove(lease);
+        let (call, args) = (Call::new(Operation::Settle), [debit.cost, 0, 0, 0, 0, *lease]);
+        let call = call.with(key.clone(), limit, args, WallTime::default());
+        self.enqueue(call, Instant::now() + Duration::from(script::LEASE), true, drop);
     }
 
     fn enqueue(
         &self,
         call: Call,
         deadline: Instant,
-        then: impl FnOnce(Vec<Reply>) + Send + 'static,
+        is_release: bool,
+        then: impl FnOnce(Result<Vec<Reply>, Failure>) + Send + 'static,
     ) {
         let has_room = self.status.in_flight.fetch_add(1, Relaxed) < MAX_IN_FLIGHT;
-        if !has_room || self.jobs.send(Job { call, deadline, then: Box::new(then) }).is_err() {
+        let job = Job { call, deadline, is_release, then: Box::new(then) };
+        if !has_room || self.jobs.send(job).is_err() {
             self.status.in_flight.fetch_sub(1, Relaxed);
             self.stats().failed(&"too many calls are waiting for it");
         }

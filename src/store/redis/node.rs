@@ -1,192 +1,190 @@
-//! The connection to one server, and its circuit breaker.
+//! The connection to one server that has data, and its circuit breaker.
 
 use std::cell::{Cell, RefCell};
-use std::io;
-use std::time::Duration;
+use std::rc::Rc;
 
-use redis::aio::MultiplexedConnection;
-use redis::{AsyncConnectionConfig, Cmd, RedisError, RedisResult, Value};
-use rustls::pki_types::ServerName;
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpStream, UnixStream};
-use tokio::task::JoinHandle;
-use tokio::time::{Instant, timeout, timeout_at};
+use redis::{Cmd, InfoDict, Value};
+use tokio::sync::Notify;
+use tokio::time::{Instant, timeout_at};
 
+use super::connection::{RedisConn, Server};
+use super::failure::{Failure, Result};
 use super::spec::Address;
-use super::{Login, MAX_IN_FLIGHT, RedisSpec, script};
+use super::{RedisSpec, script};
 
 /// This many timeouts with no reply between them open the breaker.
 const MAX_TIMEOUTS: u32 = 3;
-const MIN_BACKGROUND_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// One Redis server.
 pub(super) struct Node {
     pub address: Address,
-    /// `None` while the breaker is open: calls then fail at once.
+    pub hostname: RefCell<Option<String>>,
+    spec: Rc<RedisSpec>,
     conn: RefCell<Option<RedisConn>>,
-    /// Why it is not being used.
-    pub last_error: RefCell<Option<String>>,
+    /// Counts connections, so that a call which failed on an earlier one does not close this one.
+    connections: Cell<u64>,
+    /// Why the breaker is open. Calls fail at once meanwhile.
+    breaker: RefCell<Option<Failure>>,
     pub is_connecting: Cell<bool>,
+    /// Notified when an attempt to connect ends, however it went.
+    pub attempt_ended: Notify,
+    /// Whether a call has failed since the router last looked.
+    pub has_failed: Cell<bool>,
+    /// Its `maxmemory-policy`, if it tells it and the policy evicts keys.
+    pub eviction_policy: RefCell<Option<String>>,
+    refuses_info: Cell<bool>,
     timeouts: Cell<u32>,
     last_reply: Cell<Instant>,
 }
 
-/// One connection. Dropping it closes the socket, which fails every command still in flight.
-pub(super) struct RedisConn {
-    pub connection: MultiplexedConnection,
-    driver: JoinHandle<()>,
-}
-
-impl RedisConn {
-    /// Connects and logs in.
-    pub async fn open(spec: &RedisSpec, address: &Address, login: &Login) -> RedisResult<Self> {
-        let opened = async {
-            let (host, port) = match address {
-                Address::Unix(path) => {
-                    return Self::over(UnixStream::connect(path).await?, login).await;
-                }
-                Address::Tcp(host, port) => (host, *port),
-            };
-            let stream = TcpStream::connect((host.as_str(), port)).await?;
-            stream.set_nodelay(true)?;
-            let Some(tls) = &spec.tls else { return Self::over(stream, login).await };
-            let name = ServerName::try_from(host.clone()).map_err(io::Error::other)?;
-            Self::over(tls.connector.connect(name, stream).await?, login).await
-        };
-        within(spec.background_timeout(), opened).await
-    }
-
-    /// Sends one command, and waits at most `limit` for its reply.
-    pub async fn query(&self, command: &Cmd, limit: Duration) -> RedisResult<Value> {
-        within(limit, self.connection.clone().send_packed_command(command)).await?.extract_error()
-    }
-
-    async fn over(
-        stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-        login: &Login,
-    ) -> RedisResult<Self> {
-        // The crate's own timeout is half a second, and its queue would reorder calls when full.
-        let config = AsyncConnectionConfig::new()
-            .set_response_timeout(None)
-            .set_pipeline_buffer_size(MAX_IN_FLIGHT);
-        let (connection, driver) =
-            MultiplexedConnection::new_with_config(&login.settings(), stream, config).await?;
-        Ok(Self { connection, driver: tokio::task::spawn_local(driver) })
-    }
-}
-
-impl Drop for RedisConn {
-    fn drop(&mut self) {
-        self.driver.abort();
-    }
-}
-
-impl RedisSpec {
-    /// The timeout for work that no request waits on: connecting, heartbeats and settling.
-    pub fn background_timeout(&self) -> Duration {
-        self.timeout.clamp(MIN_BACKGROUND_TIMEOUT, 2 * MIN_BACKGROUND_TIMEOUT)
-    }
-}
-
 impl Node {
     /// A server that is not connected yet.
-    pub fn new(address: Address) -> Self {
+    pub fn new(spec: Rc<RedisSpec>, address: Address) -> Self {
         Self {
             address,
+            hostname: RefCell::new(None),
+            spec,
             conn: RefCell::new(None),
-            last_error: RefCell::new(None),
+            connections: Cell::new(0),
+            breaker: RefCell::new(None),
             is_connecting: Cell::new(false),
+            attempt_ended: Notify::new(),
+            has_failed: Cell::new(false),
+            eviction_policy: RefCell::new(None),
+            refuses_info: Cell::new(false),
             timeouts: Cell::new(0),
             last_reply: Cell::new(Instant::now()),
         }
     }
 
-    /// Whether calls can be sent.
-    pub fn is_connected(&self) -> bool {
-        self.conn.borrow().as_ref().is_some_and(|conn| !conn.driver.is_finished())
+    /// Whether it has said that it belongs to a cluster.
+    pub fn is_cluster_node(&self) -> bool {
+        self.conn.borrow().as_ref().is_some_and(|conn| conn.is_cluster_node)
+    }
+
+    /// Why the breaker is open, if it is.
+    pub fn failure(&self) -> Option<Failure> {
+        self.breaker.borrow().clone()
+    }
+
+    /// Connects in the background, unless there is a connection or an attempt already.
+    pub fn start_connecting(self: &Rc<Self>) {
+        if !self.is_connected() && !self.is_connecting.replace(true) {
+            tokio::task::spawn_local(self.clone().connect());
+        }
+    }
+
+    /// Sends `command` once. If the connection was closed, it first waits for a new one.
+    pub async fn call(
+        self: &Rc<Self>,
+        command: Cmd,
+        asking: bool,
+        deadline: Instant,
+    ) -> Result<Value> {
+        let reply = self.send(command, asking, deadline).await.map_err(|it| it.at(&self.address));
+        match reply.as_ref().map_err(|failure| (failure.code(), failure)) {
+            Ok(_) | Err((Some("NOSCRIPT" | "MOVED" | "ASK" | "TRYAGAIN"), _)) => {}
+            // Behind a name or a virtual address, a new connection finds the new master.
+            Err((Some("READONLY" | "MASTERDOWN"), failure)) => self.open_breaker(failure),
+            Err(_) => self.has_failed.set(true),
+        }
+        reply
+    }
+
+    /// Reads the eviction policy. This also keeps an idle connection open, and finds a dead one.
+    pub async fn probe(self: Rc<Self>) {
+        let mut command = redis::cmd(if self.refuses_info.get() { "TIME" } else { "INFO" });
+        command.arg((!self.refuses_info.get()).then_some("memory"));
+        match self.send(command, false, Instant::now() + self.spec.background_timeout()).await {
+            Ok(reply) => {
+                let info = redis::from_redis_value::<InfoDict>(reply).ok();
+                let policy = info.and_then(|info| info.get::<String>("maxmemory_policy"));
+                self.eviction_policy.replace(policy.filter(|policy| policy != "noeviction"));
+            }
+            Err(failure) if matches!(failure.code(), Some("NOPERM" | "ERR")) => {
+                self.refuses_info.set(true);
+            }
+            Err(_) => {}
+        }
+    }
+
+    /// Drops the connection, so that calls fail at once until it is made again.
+    pub fn open_breaker(&self, cause: &Failure) {
+        self.conn.take();
+        self.breaker.replace(Some(cause.held_back().at(&self.address)));
+    }
+
+    fn is_connected(&self) -> bool {
+        self.conn.borrow().as_ref().is_some_and(RedisConn::is_open)
     }
 
     /// Connects and loads the script, which closes the breaker.
-    pub async fn connect(&self, spec: &RedisSpec) {
-        self.is_connecting.set(true);
-        let connected = async {
-            let conn = RedisConn::open(spec, &self.address, &spec.login).await?;
-            conn.query(
-                redis::cmd("SCRIPT").arg("LOAD").arg(script::SOURCE),
-                spec.background_timeout(),
-            )
-            .await?;
-            RedisResult::Ok(conn)
-        };
-        match connected.await {
+    async fn connect(self: Rc<Self>) {
+        let hostname = self.hostname.borrow().clone();
+        let server = Server { address: self.address.clone(), hostname };
+        let connected: Result<_> = async {
+            let conn = RedisConn::open(&self.spec, &server).await?;
+            conn.query(redis::cmd("SCRIPT").arg("LOAD").arg(script::SOURCE)).await?;
+            Ok(conn)
+        }
+        .await;
+        match connected {
             Ok(conn) => {
                 self.conn.replace(Some(conn));
-                self.last_error.take();
+                self.connections.update(|count| count + 1);
+                self.breaker.take();
                 self.timeouts.set(0);
+                self.refuses_info.set(false);
             }
-            Err(error) => self.open_breaker(&error),
+            Err(failure) => self.open_breaker(&failure),
         }
         self.is_connecting.set(false);
+        self.attempt_ended.notify_waiters();
     }
 
-    /// Sends `command` once. After an error that is not Redis's own, it may or may not have run.
-    pub async fn call(&self, command: Cmd, asking: bool, deadline: Instant) -> RedisResult<Value> {
+    async fn send(self: &Rc<Self>, command: Cmd, asking: bool, deadline: Instant) -> Result<Value> {
+        let started = Instant::now();
+        if !self.is_connected() && self.breaker.borrow().is_none() {
+            self.start_connecting();
+            let ended = timeout_at(deadline, self.attempt_ended.notified()).await;
+            ended.map_err(|_| self.note_timeout(started).held_back())?;
+        }
         let connection = self.conn.borrow().as_ref().map(|conn| conn.connection.clone());
-        let mut connection = connection.ok_or_else(|| self.unavailable())?;
-        let sent = Instant::now();
+        let closed = || self.failure().unwrap_or_else(|| Failure::unsent("the connection broke"));
+        let (mut connection, number) = (connection.ok_or_else(closed)?, self.connections.get());
         let reply = async {
             if !asking {
                 return connection.send_packed_command(&command).await;
             }
             let mut both = redis::pipe();
             both.cmd("ASKING").add_command(command);
-            Ok(connection.send_packed_commands(&both, 1, 1).await?.pop().unwrap_or_default())
+            let mut replies = connection.send_packed_commands(&both, 0, 2).await?.into_iter();
+            let asked = replies.next().unwrap_or_default();
+            // If `ASKING` is refused, the command only gets a redirection back.
+            Ok(if asked == Value::Okay { replies.next().unwrap_or_default() } else { asked })
         };
         match timeout_at(deadline, reply).await {
             Ok(Ok(value)) => {
                 self.last_reply.set(Instant::now());
                 self.timeouts.set(0);
-                value.extract_error()
+                value.extract_error().map_err(|error| Failure::from_redis(&error, &self.spec))
             }
             Ok(Err(error)) => {
-                if self.conn.borrow().is_some() && error.code().is_none() {
-                    self.open_breaker(&error);
+                if self.connections.get() == number {
+                    self.conn.take();
                 }
-                Err(error)
+                Err(Failure::from_redis(&error, &self.spec))
             }
-            Err(_) => {
-                // A timeout does not count if the server has replied to anything since.
-                self.timeouts.update(|count| count + u32::from(self.last_reply.get() <= sent));
-                if self.timeouts.get() >= MAX_TIMEOUTS {
-                    self.open_breaker(&timed_out());
-                }
-                Err(timed_out())
-            }
+            Err(_) => Err(self.note_timeout(started)),
         }
     }
 
-    /// Drops the connection, so that calls fail at once until it is made again.
-    pub fn open_breaker(&self, cause: &RedisError) {
-        self.conn.take();
-        self.last_error.replace(Some(format!("{}: {cause}", self.address)));
+    fn note_timeout(&self, started: Instant) -> Failure {
+        // A timeout does not count if the server has replied to anything since.
+        self.timeouts.update(|count| count + u32::from(self.last_reply.get() <= started));
+        if self.timeouts.get() >= MAX_TIMEOUTS {
+            self.open_breaker(&Failure::timed_out());
+        }
+        Failure::timed_out()
     }
-
-    /// The error that calls get while there is no connection.
-    pub fn unavailable(&self) -> RedisError {
-        let not_yet = || format!("{}: not connected yet", self.address);
-        io::Error::other(self.last_error.borrow().clone().unwrap_or_else(not_yet)).into()
-    }
-}
-
-/// The error for a reply that did not come in time.
-pub(super) fn timed_out() -> RedisError {
-    io::Error::new(io::ErrorKind::TimedOut, "no reply in time").into()
-}
-
-/// Runs `task`, and fails with [`timed_out`] if it takes longer than `limit`.
-pub(super) async fn within<T>(
-    limit: Duration,
-    task: impl Future<Output = RedisResult<T>>,
-) -> RedisResult<T> {
-    timeout(limit, task).await.map_err(|_| timed_out())?
 }

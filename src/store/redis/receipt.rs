@@ -37,12 +37,16 @@ impl Receipt {
 
     /// Corrects the charge to `owed`, without waiting for Redis. Called again, it charges anew.
     pub fn settle(&mut self, owed: u64) {
+        if matches!(self.charge.limit, Limit::Concurrency { .. }) {
+            if self.charge.debit.needs_settling(owed) {
+                self.store.release(&self.charge);
+            }
+            self.charge.debit = Debit::default();
+            return;
+        }
         let Self { store, charge: RedisCharge { key, limit, lease, debit, .. } } = self;
         let debit = std::mem::take(debit);
         if debit.needs_settling(owed) {
-            if matches!(limit, Limit::Concurrency { .. }) {
-                store.leases().remove(lease);
-            }
             let args = [debit.cost, owed, debit.stamp.0, debit.pending_stamp.0, 0, *lease];
             let call = Call::new(Operation::Settle).with(key.clone(), limit, args, store.time());
             store.send_unawaited(call);

@@ -5,40 +5,42 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
-use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
-use redis::{Cmd, RedisError, RedisResult, Value};
-use tokio::time::{Instant, timeout_at};
+use redis::{Cmd, Value};
+use tokio::time::Instant;
 
-use super::node::{Node, RedisConn, timed_out, within};
+use super::connection::Server;
+use super::discovery::endpoint;
+use super::failure::{Failure, Kind, Result};
+use super::node::Node;
 use super::spec::Address;
-use super::{Login, Mode, RedisSpec, Url};
+use super::{Mode, RedisSpec};
 
-const HASH_SLOTS: u16 = 16_384;
+pub(super) const HASH_SLOTS: u16 = 16_384;
+pub(super) const MAX_NODES: usize = 1024;
 const MAX_ATTEMPTS: usize = 5;
 const MIGRATION_PAUSE: Duration = Duration::from_millis(5);
-const MAX_NODES: usize = 1024;
 
 /// The servers of one store, and which hash slots each has.
 pub(super) struct Router {
-    pub spec: RedisSpec,
+    pub spec: Rc<RedisSpec>,
     nodes: RefCell<HashMap<Address, Rc<Node>>>,
     /// In order of hash slot.
     owners: RefCell<Vec<Shard<Rc<Node>>>>,
-    /// The sentinel or node that last said where the data is.
-    discovery_node: RefCell<Option<(RedisConn, Address)>>,
-    next_discovery_node: Cell<usize>,
     /// Set when an error or a redirection suggests that the topology has changed.
     pub is_stale: Cell<bool>,
+    /// Set when a key's hash slot has no known server.
+    lacked_owner: Cell<bool>,
 }
 
 /// A range of hash slots, and the server that has them. Outside a cluster the only one is 0.
-struct Shard<Server> {
-    first: u16,
-    last: u16,
-    server: Server,
+#[derive(Clone, PartialEq, Eq)]
+pub(super) struct Shard<Owner> {
+    pub first: u16,
+    pub last: u16,
+    pub server: Owner,
 }
 
 /// The key's hash slot in a cluster, and otherwise 0.
@@ -52,10 +54,10 @@ pub fn hash_slot(mode: &Mode, key: &str) -> u16 {
 }
 
 impl Router {
-    /// A router that knows no servers until [`Router::discover`] has run.
+    /// A router that knows no servers until [`Router::set_shards`] has run.
     pub fn new(spec: RedisSpec) -> Self {
-        let (nodes, owners, discovery_node, next_discovery_node) = Default::default();
-        Self { spec, nodes, owners, discovery_node, next_discovery_node, is_stale: Cell::new(true) }
+        let (nodes, owners, lacked_owner) = Default::default();
+        Self { spec: spec.into(), nodes, owners, lacked_owner, is_stale: Cell::new(true) }
     }
 
     /// Every known server.
@@ -64,11 +66,15 @@ impl Router {
     }
 
     /// The server that has `key`.
-    pub fn owner(&self, key: &str) -> RedisResult<Rc<Node>> {
+    pub fn owner(&self, key: &str) -> Result<Rc<Node>> {
         let (hash_slot, owners) = (hash_slot(&self.spec.mode, key), self.owners.borrow());
         match owners.get(owners.partition_point(|shard| shard.last < hash_slot)) {
             Some(shard) if shard.first <= hash_slot => Ok(shard.server.clone()),
-            _ => Err(io::Error::other("no server is known for this key").into()),
+            _ => {
+                self.is_stale.set(true);
+                self.lacked_owner.set(true);
+                Err(Failure::unsent("no server is known for this key"))
+            }
         }
     }
 
@@ -78,7 +84,7 @@ impl Router {
         first: Rc<Node>,
         command: impl Fn(bool) -> Cmd,
         deadline: Instant,
-    ) -> RedisResult<Value> {
+    ) -> Result<Value> {
         let (mut node, mut with_source, mut asking) = (first.clone(), false, false);
         let mut attempts = 0;
         while attempts < MAX_ATTEMPTS {
@@ -97,8 +103,7 @@ impl Router {
                 (code, Some(target)) => {
                     asking = code == Some("ASK");
                     self.is_stale.set(self.is_stale.get() || !asking);
-                    let connected = timeout_at(deadline, self.connected(target)).await;
-                    node = connected.map_err(|_| timed_out())?;
+                    node = self.node(target);
                 }
                 _ => {
                     self.is_stale.set(true);
@@ -106,141 +111,40 @@ impl Router {
                 }
             }
         }
-        Err(io::Error::other("too many redirections").into())
+        Err(Failure::unsent("too many redirections"))
     }
 
-    /// Learns which servers have the data. If that fails, the known ones stay in use.
-    pub async fn discover(&self) -> RedisResult<()> {
-        let only = |server| Shard { first: 0, last: 0, server };
-        let shards = match &self.spec.mode {
-            Mode::Single => {
-                self.spec.urls.iter().take(1).map(|url| only(url.address.clone())).collect()
+    /// Routes by `shards`, which are in order of hash slot, and lets go of all other servers.
+    pub fn set_shards(&self, shards: Vec<Shard<Server>>) {
+        let (mut nodes, mut owners) = (HashMap::new(), Vec::new());
+        for Shard { first, last, server: Server { address, hostname } } in shards {
+            if nodes.len() < MAX_NODES || nodes.contains_key(&address) {
+                let server = self.node(address.clone());
+                server.hostname.replace(hostname);
+                nodes.insert(address, server.clone());
+                owners.push(Shard { first, last, server });
             }
-            Mode::Cluster => {
-                self.query_discovery_nodes(redis::cmd("CLUSTER").arg("SLOTS"), read_shards).await?
-            }
-            Mode::Sentinel { master } => {
-                let read = |value| {
-                    let (host, port) = redis::from_redis_value(value).ok()?;
-                    Some(vec![only(Address::Tcp(host, port))])
-                };
-                let mut command = redis::cmd("SENTINEL");
-                self.query_discovery_nodes(command.arg("GET-MASTER-ADDR-BY-NAME").arg(master), read)
-                    .await?
-            }
-        };
-        let with_node =
-            |Shard { first, last, server }| Shard { first, last, server: self.node(server) };
-        let mut owners: Vec<_> = shards.into_iter().map(with_node).collect();
-        owners.sort_by_key(|shard| shard.first);
-        let is_owner = |node: &Rc<Node>| owners.iter().any(|it| Rc::ptr_eq(node, &it.server));
-        self.nodes.borrow_mut().retain(|_, node| is_owner(node));
+        }
+        self.nodes.replace(nodes);
         self.owners.replace(owners);
-        self.is_stale.set(false);
-        Ok(())
     }
 
-    async fn query_discovery_nodes(
-        &self,
-        command: &Cmd,
-        read: impl Fn(Value) -> Option<Vec<Shard<Address>>>,
-    ) -> RedisResult<Vec<Shard<Address>>> {
-        let mut candidates = self.spec.urls.clone();
-        if self.spec.mode == Mode::Cluster {
-            let known = self.nodes().into_iter().filter(|node| node.is_connected());
-            let url = |address| Url { address, is_tls: false, login: Login::default() };
-            candidates.splice(..0, known.map(|node| url(node.address.clone())));
-        }
-        let mut failure = timed_out();
-        // One more than there are, since the first try may be on a connection that has died.
-        for _ in 0..=candidates.len() {
-            let url = &candidates[self.next_discovery_node.get() % candidates.len()];
-            let attempt = async {
-                let (conn, source) = match self.discovery_node.take() {
-                    Some(discovery_node) => discovery_node,
-                    None => (self.open_discovery_node(url).await?, url.address.clone()),
-                };
-                let reply = conn.query(command, self.spec.background_timeout() / 2).await?;
-                let unknown = || io::Error::other("it knows no such master, or no hash slots");
-                let mut shards = read(reply).ok_or_else(unknown)?;
-                shards.iter_mut().for_each(|shard| fill_in_host(&mut shard.server, &source));
-                self.discovery_node.replace(Some((conn, source)));
-                Ok(shards)
-            };
-            match within(self.spec.background_timeout(), attempt).await {
-                Ok(shards) => return Ok(shards),
-                Err(error) => {
-                    failure = io::Error::other(format!("{}: {error}", url.address)).into()
-                }
-            }
-            self.next_discovery_node.update(|index| index + 1);
-        }
-        Err(failure)
+    /// Whether a server is down, or a call has failed since this was last asked.
+    pub fn take_failures(&self) -> bool {
+        let has_failed = |node: &&Rc<Node>| node.has_failed.take() || node.failure().is_some();
+        let failed = self.nodes.borrow().values().filter(has_failed).count();
+        self.lacked_owner.take() || failed > 0
     }
 
-    async fn open_discovery_node(&self, url: &Url) -> RedisResult<RedisConn> {
-        let open = async |login| RedisConn::open(&self.spec, &url.address, &login).await;
-        if self.spec.mode == Mode::Cluster {
-            return open(self.spec.login.clone()).await;
-        }
-        // The URL's password may be meant for the master alone.
-        match open(Login { database: 0, ..url.login.clone() }).await {
-            Err(error) if !error.is_io_error() => open(Login::default()).await,
-            opened => opened,
-        }
-    }
-
-    fn redirection(&self, from: &Node, error: &RedisError) -> Option<Address> {
+    fn redirection(&self, from: &Node, failure: &Failure) -> Option<Address> {
+        let Kind::Refused { target: Some(target), .. } = &failure.kind else { return None };
         let may_follow = self.spec.mode == Mode::Cluster && self.nodes.borrow().len() < MAX_NODES;
-        let (host, port) = error.redirect_node().filter(|_| may_follow)?.0.rsplit_once(':')?;
-        let mut target = Address::Tcp(host.into(), port.parse().ok()?);
-        fill_in_host(&mut target, &from.address);
-        Some(target)
+        let (host, port) = target.rsplit_once(':').filter(|_| may_follow)?;
+        endpoint(host, port.parse().ok()?, &from.address)
     }
 
     fn node(&self, address: Address) -> Rc<Node> {
-        let mut nodes = self.nodes.borrow_mut();
-        nodes.entry(address.clone()).or_insert_with(|| Rc::new(Node::new(address))).clone()
+        let new = |address: &Address| Rc::new(Node::new(self.spec.clone(), address.clone()));
+        self.nodes.borrow_mut().entry(address).or_insert_with_key(new).clone()
     }
-
-    /// Waits for a connection to a new server, but not to one that is known to be down.
-    async fn connected(&self, address: Address) -> Rc<Node> {
-        let node = self.node(address);
-        if !node.is_connected() && node.last_error.borrow().is_none() {
-            start_connecting(&node, &self.spec);
-            while node.is_connecting.get() {
-                tokio::time::sleep(Duration::from_millis(1)).await;
-            }
-        }
-        node
-    }
-}
-
-pub(super) fn start_connecting(node: &Rc<Node>, spec: &RedisSpec) {
-    if !node.is_connected() && !node.is_connecting.replace(true) {
-        let (node, spec) = (node.clone(), spec.clone());
-        tokio::task::spawn_local(async move { node.connect(&spec).await });
-    }
-}
-
-/// A cluster node leaves out the host of an address when it is the same as its own.
-fn fill_in_host(address: &mut Address, source: &Address) {
-    if let (Address::Tcp(host, _), Address::Tcp(own, _)) = (address, source)
-        && host.is_empty()
-    {
-        host.clone_from(own);
-    }
-}
-
-fn read_shards(value: Value) -> Option<Vec<Shard<Address>>> {
-    let range = |range: &Value| {
-        let [first, last, Value::Array(master), ..] = range.as_sequence()? else { return None };
-        let number = |value| redis::from_redis_value_ref::<u16>(value).ok();
-        let host: Option<String> = redis::from_redis_value_ref(master.first()?).ok()?;
-        let server = Address::Tcp(host.unwrap_or_default(), number(master.get(1)?)?);
-        Some(Shard { first: number(first)?, last: number(last)?, server })
-    };
-    let ranges: Vec<_> =
-        value.as_sequence()?.iter().take(HASH_SLOTS.into()).map(range).collect::<Option<_>>()?;
-    Some(ranges).filter(|ranges| !ranges.is_empty())
 }

@@ -9,13 +9,16 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use redis::{RedisError, RedisResult};
+use redis::FromRedisValue;
 use tokio::sync::mpsc;
 use tokio::task::spawn_local;
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use super::router::{Router, start_connecting};
-use super::script::Reply;
+use super::discovery::Discovery;
+use super::failure::{ADD_CLUSTER, Failure, Kind, Result};
+use super::node::Node;
+use super::router::Router;
+use super::script::{Call, Reply};
 use super::{Job, Mode, Redis, RedisSpec, Status, script};
 use crate::store::HashKey;
 use crate::telemetry::Throttle;
@@ -28,13 +31,15 @@ const RENEWALS_AT_ONCE: usize = 16;
 const REDISCOVER_EVERY: Duration = Duration::from_secs(10);
 /// The store shows as down for this long after a failure, so that no scrape of /health misses it.
 const FAILURE_SHOWS_FOR: Duration = Duration::from_secs(1);
+/// Stores this instance's hash key unless there is one, and returns the one that is stored.
+const AGREE: &str = "redis.call('SET', KEYS[1], ARGV[1], 'NX') return redis.call('GET', KEYS[1])";
 
 struct Service {
     router: Router,
     status: Arc<Status>,
     last_failure: Cell<Option<Instant>>,
     /// Why the last heartbeat failed. Its server gets no calls meanwhile.
-    heartbeat_error: RefCell<Option<(super::spec::Address, String)>>,
+    heartbeat_error: RefCell<Option<Failure>>,
     log_throttle: Throttle,
 }
 
@@ -79,40 +84,68 @@ async fn renew_leases(store: Weak<Redis>) {
 }
 
 impl Service {
-    async fn execute(self: Rc<Self>, Job { call, deadline, then }: Job) {
+    async fn execute(self: Rc<Self>, Job { call, deadline, is_release, then }: Job) {
         let started = Instant::now();
-        match self.replies(&call, deadline).await {
-            Ok(replies) => {
-                self.status.stats.took(started.elapsed());
-                then(replies);
-            }
-            Err(error) => self.note_failure(&error),
+        let replies = match is_release {
+            true => self.release(&call, deadline).await,
+            false => self.replies(&call, deadline).await,
+        };
+        match &replies {
+            Ok(_) => self.status.stats.took(started.elapsed()),
+            Err(failure) => self.note_failure(failure),
         }
+        then(replies);
         self.status.in_flight.fetch_sub(1, Relaxed);
     }
 
-    async fn replies(&self, call: &script::Call, deadline: Instant) -> RedisResult<Vec<Reply>> {
+    async fn replies(&self, call: &Call, deadline: Instant) -> Result<Vec<Reply>> {
         let node = self.router.owner(call.first_key())?;
-        if let Some((_, cause)) =
-            self.heartbeat_error.borrow().as_ref().filter(|(address, _)| *address == node.address)
+        if let Some(cause) = &*self.heartbeat_error.borrow()
+            && cause.server.as_ref() == Some(&node.address)
         {
-            return Err(std::io::Error::other(cause.clone()).into());
+            return Err(cause.held_back());
         }
-        let command = |with_source: bool| call.command(with_source.then_some(script::SOURCE));
-        let replies = script::replies(self.router.call(node, command, deadline).await?);
-        Ok(replies
-            .ok_or_else(|| std::io::Error::other("the reply is not in the script's format"))?)
+        self.send(node, call, deadline).await
     }
 
-    fn note_failure(&self, cause: &RedisError) {
-        self.last_failure.set(Some(Instant::now()));
-        // The first cause is the telling one: later ones only say that the breaker is open.
-        let was_up = self.status.stats.last_error().is_none() && self.status.stats.failed(cause);
-        if !was_up {
-            self.status.stats.errors.increment();
+    /// Repeats the call until Redis has run it, or until `lapses`, when its lease has ended anyway.
+    async fn release(&self, call: &Call, lapses: Instant) -> Result<Vec<Reply>> {
+        loop {
+            let node = self.router.owner(call.first_key())?;
+            let deadline = Instant::now() + self.router.spec.background_timeout();
+            match self.send(node.clone(), call, deadline).await {
+                Err(_) if Instant::now() < lapses => {
+                    let _ = timeout(TICK, node.attempt_ended.notified()).await;
+                }
+                replies => return replies,
+            }
         }
+    }
+
+    async fn send(&self, node: Rc<Node>, call: &Call, deadline: Instant) -> Result<Vec<Reply>> {
+        let command = |with_source: bool| call.command(with_source.then_some(script::SOURCE));
+        script::replies(self.router.call(node, command, deadline).await?).ok_or_else(malformed)
+    }
+
+    /// For a call's failure, which is often only an effect of the cause that is shown already.
+    fn note_failure(&self, cause: &Failure) {
+        if self.status.stats.last_error().is_none() {
+            return self.note_cause(cause);
+        }
+        self.last_failure.set(Some(Instant::now()));
+        self.status.stats.errors.increment();
+        self.log_failure(cause, false);
+    }
+
+    /// Shows `cause` in place of any earlier one, which may have been mended.
+    fn note_cause(&self, cause: &Failure) {
+        self.last_failure.set(Some(Instant::now()));
+        self.log_failure(cause, self.status.stats.failed(cause));
+    }
+
+    fn log_failure(&self, cause: &Failure, was_up: bool) {
         if self.log_throttle.allows() || was_up {
-            let RedisSpec { name, on_failure, .. } = &self.router.spec;
+            let RedisSpec { name, on_failure, .. } = &*self.router.spec;
             let on_failure = format!("{on_failure:?}").to_lowercase();
             tracing::warn!(store = name, on_failure, "Redis failed: {cause}");
         }
@@ -120,19 +153,29 @@ impl Service {
 
     /// Runs apart from the heartbeat, so that an unresponsive sentinel or seed delays nothing else.
     async fn discover_periodically(self: Rc<Self>) {
-        let (router, mut discovered) = (&self.router, Instant::now());
+        let (router, mut compared) = (&self.router, None::<Instant>);
+        let mut discovery = Discovery::new(router.spec.clone());
         let is_sentinel = matches!(router.spec.mode, Mode::Sentinel { .. });
         loop {
-            let is_due = is_sentinel || discovered.elapsed() >= REDISCOVER_EVERY;
-            if is_due || router.is_stale.get() || self.status.stats.last_error().is_some() {
-                // Failed discovery is no error while the servers are known.
-                if let Err(cause) = router.discover().await
-                    && router.nodes().is_empty()
-                {
-                    self.note_failure(&cause);
-                    self.status.has_started.store(true, Relaxed);
+            let is_due = compared.is_none_or(|time| time.elapsed() >= REDISCOVER_EVERY);
+            let is_down = self.status.stats.last_error().is_some();
+            if router.is_stale.take() || is_due || is_down || is_sentinel {
+                match discovery.ask().await {
+                    Ok(shards) => router.set_shards(shards),
+                    Err(cause) if router.nodes().is_empty() => {
+                        self.note_cause(&cause);
+                        self.status.has_started.store(true, Relaxed);
+                    }
+                    // Failed discovery is no error while the servers are known.
+                    Err(_) => {}
                 }
-                discovered = Instant::now();
+            }
+            let calls_fail = router.take_failures();
+            if calls_fail || is_due {
+                compared = Some(Instant::now());
+                if let Some(shards) = discovery.ask_another(calls_fail).await {
+                    router.set_shards(shards);
+                }
             }
             sleep(TICK).await;
         }
@@ -147,7 +190,7 @@ impl Service {
         loop {
             let mut lost = None;
             let nodes = router.nodes();
-            nodes.iter().for_each(|node| start_connecting(node, &router.spec));
+            nodes.iter().for_each(Node::start_connecting);
             let connecting_since = Instant::now();
             let is_first = !self.status.has_started.load(Relaxed);
             while nodes.iter().any(|node| node.is_connecting.get())
@@ -159,15 +202,41 @@ impl Service {
                 || last_heartbeat.is_none_or(|time| time.elapsed() >= HEARTBEAT_EVERY)
             {
                 last_heartbeat = Some(Instant::now());
+                nodes.iter().for_each(|node| drop(spawn_local(node.clone().probe())));
                 lost = self.heartbeat().await.err();
+                // These say nothing of the server's other hash slots, or of its next connection.
+                let is_narrow = |failure: &Failure| {
+                    failure.kind == Kind::Broken || failure.code() == Some("CLUSTERDOWN")
+                };
+                self.heartbeat_error.replace(lost.clone().filter(|failure| !is_narrow(failure)));
             }
-            let disconnected = nodes.iter().find(|node| !node.is_connected());
-            match lost.or_else(|| disconnected.map(|node| node.unavailable())) {
-                Some(cause) => self.note_failure(&cause),
+            self.note_settings(&nodes);
+            match nodes.iter().find_map(|node| node.failure()).or(lost) {
+                Some(cause) => self.note_cause(&cause),
                 None => self.note_health(),
             }
             self.status.has_started.store(true, Relaxed);
             sleep(TICK).await;
+        }
+    }
+
+    /// Reports the servers' settings that let calls succeed and still put limits at risk.
+    fn note_settings(&self, nodes: &[Rc<Node>]) {
+        let (spec, status) = (&self.router.spec, &self.status);
+        let lacks_cluster =
+            spec.mode == Mode::Single && nodes.iter().any(|it| it.is_cluster_node());
+        if !status.lacks_cluster.swap(lacks_cluster, Relaxed) && lacks_cluster {
+            tracing::warn!(store = spec.name, "Redis is misconfigured: {ADD_CLUSTER}");
+        }
+        let warning = nodes.iter().find_map(|node| {
+            let (address, policy) = (&node.address, node.eviction_policy.borrow().clone()?);
+            Some(Arc::new(format!(
+                "{address} has `maxmemory-policy {policy:.32}`, which evicts buckets, quotas and \
+                 bans when it is full; set it to `noeviction`"
+            )))
+        });
+        if let (None, Some(warning)) = (status.eviction_warning.swap(warning.clone()), warning) {
+            tracing::warn!(store = spec.name, "Redis can lose limits: {warning}");
         }
     }
 
@@ -179,33 +248,22 @@ impl Service {
         }
     }
 
-    /// Proves that Redis takes writes, reads its clock, and agrees on the hash key.
-    async fn heartbeat(&self) -> RedisResult<()> {
+    /// Agrees on the hash key, proves that Redis takes writes, and reads its clock.
+    async fn heartbeat(&self) -> Result<()> {
         let (spec, status) = (&self.router.spec, &self.status);
-        let keys = ["key", "instances"].map(|name| format!("{}:v1:{{meta}}:{name}", spec.prefix));
-        let hash_key = **status.hash_key.load();
-        let offered = if spec.secret.is_some() { &[][..] } else { &hash_key.0 };
-        let mut command = redis::cmd("EVAL");
-        command.arg(include_str!("heartbeat.lua")).arg(2).arg(&keys);
-        command.arg(hash_key.hasher().finish().to_string()).arg(offered);
-
-        let (node, deadline) =
-            (self.router.owner(&keys[0])?, Instant::now() + spec.background_timeout());
-        let reply = self.router.call(node.clone(), |_| command.clone(), deadline).await;
-        let reply = reply.and_then(|it| Ok(redis::from_redis_value::<(i64, u64, Vec<u8>)>(it)?));
-        self.heartbeat_error.take();
-        let (time, fingerprints, agreed) = reply.inspect_err(|error| {
-            self.heartbeat_error.replace(Some((node.address.clone(), error.to_string())));
-            // Behind a name or a virtual address, a new connection finds the new master.
-            if error.is_timeout() || matches!(error.code(), Some("READONLY" | "MASTERDOWN")) {
-                node.open_breaker(error);
+        if spec.secret.is_none() {
+            let offered = **status.hash_key.load();
+            let agreed: Vec<u8> = self.run_on_meta(AGREE, "key", &offered.0).await?;
+            if let Ok(agreed) = agreed.try_into() {
+                status.hash_key.store(Arc::new(HashKey(agreed)));
             }
-        })?;
+        }
+        let fingerprint = status.hash_key.load().hasher().finish().to_string();
+        let source = include_str!("heartbeat.lua");
+        let (time, fingerprints): (i64, u64) =
+            self.run_on_meta(source, "instances", fingerprint.as_bytes()).await?;
 
         status.clock_ahead_by.store(time.saturating_sub(clock::now().steady.0 as i64), Relaxed);
-        if let Ok(agreed) = agreed.try_into() {
-            status.hash_key.store(Arc::new(HashKey(agreed)));
-        }
         if !status.secrets_differ.swap(fingerprints > 1, Relaxed) && fingerprints > 1 {
             tracing::warn!(
                 store = spec.name,
@@ -214,4 +272,31 @@ impl Service {
         }
         Ok(())
     }
+
+    /// Runs a script on one key. With two, Redis could refuse it while their hash slot migrates.
+    async fn run_on_meta<T: FromRedisValue>(
+        &self,
+        source: &str,
+        name: &str,
+        argument: &[u8],
+    ) -> Result<T> {
+        let spec = &self.router.spec;
+        let key = format!("{}:v1:{{meta}}:{name}", spec.prefix);
+        let mut command = redis::cmd("EVAL");
+        command.arg(source).arg(1).arg(&key).arg(argument);
+        let (node, deadline) =
+            (self.router.owner(&key)?, Instant::now() + spec.background_timeout());
+        let reply = self.router.call(node.clone(), |_| command.clone(), deadline).await;
+        if let Err(failure) = &reply
+            && failure.kind == Kind::TimedOut
+            && failure.server.as_ref() == Some(&node.address)
+        {
+            node.open_breaker(failure);
+        }
+        redis::from_redis_value(reply?).map_err(|_| malformed())
+    }
+}
+
+fn malformed() -> Failure {
+    Failure::new(Kind::Broken, "the reply is not in the script's format")
 }

@@ -4,8 +4,11 @@ use std::fmt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use redis::{ConnectionAddr, IntoConnectionInfo, RedisConnectionInfo};
+use redis::{ConnectionAddr, IntoConnectionInfo};
+use rustls::pki_types::ServerName;
 use tokio_rustls::TlsConnector;
+
+const MIN_BACKGROUND_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// How to reach one store, and what to do when it fails.
 #[derive(Clone, PartialEq)]
@@ -68,11 +71,24 @@ pub struct Tls {
     pub connector: TlsConnector,
     /// A digest of the trusted authorities, by which a reload sees whether they changed.
     pub digest: [u8; 32],
+    /// The same for the certificate that `connector` presents, if it has one.
+    pub client_digest: Option<[u8; 32]>,
+    /// The name that every server's certificate must have, in place of the server's own.
+    pub server_name: Option<ServerName<'static>>,
 }
 
 impl PartialEq for Tls {
     fn eq(&self, other: &Self) -> bool {
         self.digest == other.digest
+            && self.client_digest == other.client_digest
+            && self.server_name == other.server_name
+    }
+}
+
+impl RedisSpec {
+    /// The timeout for work that no request waits on: connecting, heartbeats and settling.
+    pub fn background_timeout(&self) -> Duration {
+        self.timeout.clamp(MIN_BACKGROUND_TIMEOUT, 2 * MIN_BACKGROUND_TIMEOUT)
     }
 }
 
@@ -98,17 +114,12 @@ impl Url {
     }
 }
 
-impl Login {
-    pub(super) fn settings(&self) -> RedisConnectionInfo {
-        let mut settings =
-            RedisConnectionInfo::default().set_db(self.database).set_skip_set_lib_name();
-        if let Some(username) = &self.username {
-            settings = settings.set_username(username);
+impl Address {
+    pub(super) fn host(&self) -> Option<&str> {
+        match self {
+            Self::Tcp(host, _) => Some(host),
+            Self::Unix(_) => None,
         }
-        if let Some(password) = &self.password {
-            settings = settings.set_password(password);
-        }
-        settings
     }
 }
 

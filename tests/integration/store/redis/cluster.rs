@@ -164,3 +164,55 @@ fn a_key_that_gains_a_second_bucket_while_its_slot_migrates_is_still_decided() {
     assert_eq!(response.status(), 200);
     assert_eq!(remaining(&response), 8);
 }
+
+#[test]
+fn nothing_fails_while_the_slot_of_the_heartbeat_migrates() {
+    let cluster = Cluster::start();
+    let proxies = [SECRET, "prefix agreed"].map(|options| {
+        Tidegate::start(config(&cluster.urls(), &format!("{STRICT}; {options}"), &per_user(3)))
+    });
+    let has_meta = |node: &Redis| node.ask::<Vec<String>>("KEYS *:instances").len() == 2;
+    eventually("both have sent a heartbeat", || cluster.nodes.iter().any(has_meta));
+    let owner = cluster.nodes.iter().position(has_meta).unwrap();
+    let (from, to) = (&cluster.nodes[owner], &cluster.nodes[(owner + 1) % 3]);
+    let migration = Migration { slot: from.ask("CLUSTER KEYSLOT {meta}"), from, to };
+    // Of one proxy's two keys, only one is left on the old node.
+    migration.set(to, "IMPORTING", from);
+    migration.set(from, "MIGRATING", to);
+    from.run("DEL agreed:v1:{meta}:instances");
+    from.run("DEL tg:v1:{meta}:instances");
+    eventually("heartbeats reach the new node", || has_meta(to));
+    for proxy in &proxies {
+        (0..30).for_each(|_| assert_eq!(proxy.status(&newcomer()), 200));
+        assert_eq!(health(proxy)["status"], "ok");
+    }
+}
+
+#[test]
+fn a_seed_that_is_cut_off_from_its_peers_is_not_believed() {
+    let cluster = Cluster::start();
+    let proxy = instance(&cluster.urls(), STRICT, &per_user(3));
+    let [seed, heir, third] = &cluster.nodes[..] else { panic!("three nodes") };
+    seed.run("CONFIG SET cluster-require-full-coverage yes");
+    for (node, other) in [(seed, heir), (seed, third), (heir, seed), (third, seed)] {
+        node.run(&format!("CLUSTER FORGET {}", other.ask::<String>("CLUSTER MYID")));
+    }
+    let slots: Vec<_> = (0..16384 / 3).map(|slot| slot.to_string()).collect();
+    heir.run(&format!("CLUSTER ADDSLOTS {}", slots.join(" ")));
+    heir.run("CLUSTER BUMPEPOCH");
+    eventually("every key is decided", || (0..50).all(|_| proxy.status(&newcomer()) == 200));
+    expect_health(&proxy, "ok");
+}
+
+#[test]
+fn idle_connections_to_every_node_are_kept_open() {
+    let cluster = Cluster::start();
+    let _proxy = instance(&cluster.urls(), STRICT, &per_user(3));
+    for node in &cluster.nodes {
+        eventually("the node is probed", || {
+            let clients: String = node.ask("CLIENT LIST");
+            let is_old = |client: &&str| !client.contains(" age=0 ") && !client.contains(" age=1 ");
+            clients.lines().filter(is_old).any(|client| client.contains(" idle=0 "))
+        });
+    }
+}

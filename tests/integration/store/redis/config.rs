@@ -31,6 +31,11 @@ fn bad_options_are_errors() {
         ("redis URL { sentinel }", "sentinel"),
         ("redis URL/3 { cluster }", "cluster"),
         ("redis rediss://ADDRESS { ca absent.pem }", "absent.pem"),
+        ("redis URL { server_name a.example }", "rediss://"),
+        ("redis URL { client_cert a.pem a.key }", "rediss://"),
+        ("redis rediss://ADDRESS { server_name a.example:1 }", "host name"),
+        ("redis rediss://ADDRESS { client_cert a.pem }", "client.key"),
+        ("redis rediss://ADDRESS { client_cert absent.pem absent.key }", "absent.pem"),
         ("redis URL { name memory }", "memory"),
         ("redis URL { name a }\nredis URL { name a }", "name"),
     ] {

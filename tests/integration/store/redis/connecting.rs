@@ -1,33 +1,8 @@
-//! TLS, passwords, users and databases.
+//! Passwords, users and databases.
 
 use super::*;
 
 const PASSWORD: &str = "hunter2-hunter2";
-
-fn over_tls(port: &Port, options: &str) -> Tidegate {
-    let options = format!("{SECRET}; {LONG_TIMEOUT}; {options}");
-    let config = config(&format!("rediss://{port}"), &options, &per_user(3));
-    Setup::run(config).with_certificates().start()
-}
-
-#[test]
-fn rediss_trusts_the_named_authority() {
-    let port = Port::reserve();
-    let _redis = Redis::with_tls(&port, "");
-    expect_sharing(&[(); 2].map(|()| over_tls(&port, "ca ca.pem")));
-}
-
-#[test]
-fn rediss_refuses_a_certificate_from_another_authority() {
-    let port = Port::reserve();
-    let redis = Redis::with_tls(&port, "");
-    for options in ["ca other-ca.pem", ""] {
-        let proxy = over_tls(&port, options);
-        assert_eq!(proxy.status(&user("ann")), 200);
-        expect_down(&proxy);
-    }
-    assert_eq!(redis.ask::<u64>("DBSIZE"), 0);
-}
 
 #[test]
 fn a_password_comes_from_the_url_or_the_block() {
@@ -100,4 +75,19 @@ fn a_warning_shows_no_password_that_the_config_spells_out() {
     // It has no secret, so the warning is about this very line.
     let config = config(&format!("redis://gate:{PASSWORD}@{port}"), "", &per_user(2));
     assert_lacks(&Tidegate::start(config).stop().stderr, PASSWORD);
+}
+
+#[test]
+fn the_manuals_acl_serves_every_algorithm_in_any_database() {
+    let manual = include_str!("../../../../docs/redis.md");
+    let (_, rights) = manual.split_once("ACL SETUSER tidegate on >PASSWORD").unwrap();
+    let rights = unwrapped(rights.split("```").next().unwrap());
+    let redis = Redis::with(&format!("user default off\nuser gate on >{PASSWORD} {rights}"));
+    let url = format!("redis://gate:{PASSWORD}@{}/1", redis.port);
+    let algorithms = Algorithm::TIMED.into_iter().chain([Algorithm::Concurrency]);
+    let rules: String = algorithms.map(|it| it.rule(3, &format!("name {}", it.name()))).collect();
+    let proxy = Tidegate::start(config(&url, "timeout 5s; on_failure reject", &site(&rules)));
+    expect_up(&proxy);
+    assert_eq!([(); 4].map(|()| proxy.get("/").status()), [200, 200, 200, 429]);
+    assert_lacks(&proxy.stop().stderr, "Redis failed");
 }

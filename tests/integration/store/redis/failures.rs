@@ -218,11 +218,47 @@ fn a_master_that_has_been_demoted_is_connected_to_anew() {
     let (redis, nobody) = (Redis::start(), Port::reserve());
     let proxy = instance(&redis.url(), LONG_TIMEOUT, &per_user(3));
     let clients: String = redis.ask("CLIENT LIST");
-    let first = clients.lines().find(|client| client.contains("cmd=eval")).unwrap();
+    let first = clients.lines().find(|client| !client.contains("cmd=client")).unwrap();
     let first = first.split(' ').nth(1).unwrap();
     redis.run(&format!("REPLICAOF 127.0.0.1 {}", nobody.address().port()));
     expect_down(&proxy);
     eventually("the first connection is given up", || {
         !redis.ask::<String>("CLIENT LIST").contains(&format!(" {first} "))
     });
+}
+
+#[test]
+fn slots_taken_by_calls_that_timed_out_are_released() {
+    // Four timeouts open the breaker, so their releases have to wait for the next connection.
+    for requests in [2, 4] {
+        let redis = Redis::start();
+        let options = format!("{SHORT_TIMEOUT}; on_failure allow");
+        let hosts = site(&Algorithm::Concurrency.rule(2, "name all"));
+        let proxy = instance(&redis.url(), &options, &hosts);
+        let mut clients: Vec<_> = (0..requests).map(|_| proxy.connect()).collect();
+        redis.freeze();
+        clients.iter_mut().for_each(|client| client.write(get("/").bytes()));
+        clients.iter_mut().for_each(|client| assert_eq!(client.read().status(), 200));
+        redis.thaw();
+        // A lease that lapses is not removed by this command.
+        eventually("each is released", || {
+            let stats = redis.info("cmdstat_zrem").unwrap_or_default();
+            let calls = stats.split(['=', ',']).nth(1).and_then(|calls| calls.parse().ok());
+            calls >= Some(requests)
+        });
+        assert_eq!(redis.bucket_keys(), [""; 0]);
+    }
+}
+
+#[test]
+fn a_connection_that_redis_closed_while_idle_fails_no_request() {
+    let redis = Redis::start();
+    let proxy = instance(&redis.url(), "timeout 5s; on_failure reject", &per_user(100));
+    for left in (90..100).rev() {
+        redis.run("CLIENT KILL TYPE normal");
+        thread::sleep(Duration::from_millis(30));
+        let response = proxy.send(&user("ann"));
+        assert_eq!(response.status(), 200);
+        assert_eq!(remaining(&response), left);
+    }
 }

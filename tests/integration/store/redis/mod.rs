@@ -5,11 +5,13 @@ mod config;
 mod connecting;
 mod failures;
 mod keys;
+mod mistakes;
 mod parity;
 mod secrets;
 mod sentinel;
 mod sharing;
 mod stores;
+mod tls;
 mod traffic;
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -93,4 +95,29 @@ fn expect_sharing([first, second]: &[Tidegate; 2]) {
         responses.iter().all(|response| response.header("x-ratelimit-remaining").is_some())
             && remaining(&responses[0]) == remaining(&responses[1]) + 1
     });
+}
+
+/// Waits until the log and `/health` both have these words.
+#[track_caller]
+fn expect_advice(proxy: &Tidegate, words: &str) {
+    assert_contains(&proxy.log_line(words), "WARN");
+    eventually(&format!("/health says {words}"), || {
+        health(proxy)["reasons"].to_string().contains(words)
+    });
+}
+
+/// Waits until a new user's bucket goes to this server.
+#[track_caller]
+fn expect_charges_on(redis: &Redis, proxy: &Tidegate) {
+    let before = redis.bucket_keys().len();
+    eventually("charges reach the server", || {
+        proxy.send(&newcomer());
+        redis.bucket_keys().len() > before
+    });
+}
+
+/// A Sentinel that names `master` as `main`, and lacks the quorum to replace it.
+fn sentinel_of(master: &Redis, config: &str) -> Redis {
+    let (ip, port) = (Port::IP, master.port.number());
+    Redis::sentinel_with(&format!("sentinel monitor main {ip} {port} 2\n{config}"))
 }
