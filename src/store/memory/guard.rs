@@ -140,6 +140,11 @@ impl<'a> Guard<'a> {
         {
             return Place::Reserved;
         }
+        // Until a reload is complete there may be far more pages than buckets, and so none to evict.
+        if evict && self.page.is_empty() && !self.registry.is_fitted() {
+            self.registry.length().fetch_add(1, Relaxed);
+            return Place::Reserved;
+        }
         let is_barely_used = |(refused, used, _): &(bool, u64, _)| !refused && *used <= 1;
         let evicted = evict.then(|| {
             self.page.pick_eviction(|entry| self.registry.eviction_rank(entry, now), is_barely_used)

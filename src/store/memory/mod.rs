@@ -10,7 +10,9 @@ mod entry;
 mod guard;
 mod journal;
 mod page;
+mod pages;
 mod registry;
+mod reload;
 
 use smallvec::SmallVec;
 

@@ -62,9 +62,11 @@ impl Page {
         self.places.iter().filter(|entry| !entry.is_vacant())
     }
 
-    /// Not for changing keys, or shortening lifetimes.
-    pub fn entries_mut(&mut self) -> impl Iterator<Item = &mut Entry> {
-        self.places.iter_mut().filter(|entry| !entry.is_vacant())
+    pub fn change_lifetimes(&mut self, mut lifetime: impl FnMut(&Entry) -> Lifetime) {
+        for entry in self.places.iter_mut().filter(|entry| !entry.is_vacant()) {
+            entry.lifetime = lifetime(entry);
+            self.shortest = self.shortest.min(entry.lifetime);
+        }
     }
 
     pub fn into_entries(self) -> impl Iterator<Item = Entry> {
@@ -146,13 +148,18 @@ impl Page {
 
     /// Removes what has expired, and says how many entries that was.
     pub fn sweep(&mut self, age: Micros) -> usize {
+        self.remove_where(|entry| entry.lifetime.is_over(age))
+    }
+
+    /// Says how many entries it removed. Other entries may move.
+    pub fn remove_where(&mut self, mut goes: impl FnMut(&Entry) -> bool) -> usize {
         let before = self.len;
         self.shortest = Lifetime::LONGEST;
         // From the end, since a removal moves only what follows it.
         for at in (0..self.places.len()).rev() {
             match &self.places[at] {
                 entry if entry.is_vacant() => {}
-                entry if entry.lifetime.is_over(age) => self.remove(at),
+                entry if goes(entry) => self.remove(at),
                 entry => self.shortest = self.shortest.min(entry.lifetime),
             }
         }
@@ -203,15 +210,6 @@ impl Page {
             self.places[at] = entry;
             free = at + 1;
         }
-    }
-}
-
-impl From<Vec<Entry>> for Page {
-    fn from(mut entries: Vec<Entry>) -> Self {
-        entries.sort_by_key(|entry| order(entry.key));
-        let mut page = Self::default();
-        page.lay_out(entries);
-        page
     }
 }
 
@@ -269,7 +267,6 @@ mod tests {
                 prop_assert_eq!(page.entries().count(), model.len());
                 prop_assert_eq!(page.pick_eviction(|_| Some(()), |()| true).is_some(), !model.is_empty());
             }
-            let page = Page::from(page.into_entries().collect::<Vec<_>>());
             for key in (0..150).map(key_of) {
                 let found = page.find(key).map(|at| page.entry(at).lifetime);
                 prop_assert_eq!(found, model.get(&key).copied());

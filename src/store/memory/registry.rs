@@ -3,26 +3,20 @@
 //! A registry is bounded by `max_buckets`. When it is full, a new key is refused or evicts another.
 
 use std::cmp::Reverse;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
-use dashmap::DashMap;
-
-use super::entry::{Entry, Lifetime};
+use super::entry::Entry;
 use super::guard::Guard;
 use super::journal::Journal;
 use super::page::Page;
+use super::pages::Pages;
+use super::reload::pages_for;
 use crate::limit::{Bucket, Limit, Usage};
 use crate::store::KeyHash;
 use crate::telemetry::RuleStats;
-use crate::time::{Micros, Moment, SteadyTime};
-
-/// The average size of a page in a full registry.
-const PAGE_FILL: usize = 380;
-const SHARDS: usize = 64;
-/// The page count while entries are being moved to other pages.
-const REPAGING: usize = 0;
+use crate::time::{Micros, Moment};
 
 /// How many buckets a registry keeps, and for how long.
 #[derive(Clone, Debug, PartialEq)]
@@ -41,27 +35,24 @@ pub struct Retention {
 /// A rule's view of its buckets. A reload can hand the same buckets to a new view.
 #[derive(Clone)]
 pub struct Registry {
-    table: Arc<Table>,
+    pub(super) table: Arc<Table>,
     pub(super) retention: Retention,
     /// Where evictions are counted.
-    stats: Option<Arc<RuleStats>>,
+    pub(super) stats: Option<Arc<RuleStats>>,
 }
 
 #[derive(Default)]
-struct Table {
+pub(super) struct Table {
     lock_order: u64,
-    page_count: AtomicUsize,
+    /// The [`Retention::size`] of the latest view, and the one that the pages suit.
+    pub wanted_size: AtomicUsize,
+    pub fitted_size: AtomicUsize,
     len: AtomicUsize,
     /// Made at the first request, so that a rule with no traffic costs next to nothing.
-    pages: OnceLock<Pages>,
+    pub pages: OnceLock<Pages>,
     /// Made at the first change after `is_journaled` is set.
     journal: OnceLock<Journal>,
     is_journaled: AtomicBool,
-}
-
-struct Pages {
-    map: DashMap<u32, Page, foldhash::fast::FixedState>,
-    first_use: SteadyTime,
 }
 
 impl Registry {
@@ -69,22 +60,9 @@ impl Registry {
     pub fn new(retention: Retention, stats: Option<Arc<RuleStats>>) -> Self {
         static CREATED: AtomicU64 = AtomicU64::new(0);
         let lock_order = CREATED.fetch_add(1, Relaxed);
-        let page_count = pages_for(retention.max_buckets).into();
-        let table = Table { lock_order, page_count, ..Table::default() };
+        let (wanted_size, fitted_size) = (retention.size().into(), retention.size().into());
+        let table = Table { lock_order, wanted_size, fitted_size, ..Table::default() };
         Self { table: Arc::new(table), retention, stats }
-    }
-
-    /// The same buckets under new numbers.
-    pub fn continued(&self, retention: Retention, now: Moment) -> Self {
-        let registry = Self { retention, ..self.clone() };
-        if registry.max_buckets() != self.max_buckets() {
-            registry.repage(now);
-        }
-        let (old, new) = (&self.retention, &registry.retention);
-        if old.slowest != new.slowest || old.ttl != new.ttl {
-            registry.extend_lifetimes(now);
-        }
-        registry
     }
 
     /// How many buckets exist now.
@@ -97,25 +75,16 @@ impl Registry {
         self.retention.max_buckets
     }
 
-    /// Drops expired buckets, locking one page at a time and calling `pause` between them.
+    /// Drops expired buckets and completes a reload, locking one page at a time and calling `pause`
+    /// between them.
     pub fn sweep(&self, now: Moment, pause: &mut impl FnMut()) {
-        let Some(pages) = self.table.pages.get().filter(|_| self.bucket_count() > 0) else {
-            return;
-        };
-        let age = now.steady.since(pages.first_use);
-        let due = pages.map.iter().filter(|page| page.is_empty() || page.is_due(age));
-        let numbers: Vec<u32> = due.map(|page| *page.key()).collect();
-        for number in numbers {
-            pages.map.remove_if_mut(&number, |_, page| {
-                let expired = page.sweep(age);
-                if expired > 0 {
-                    self.table.len.fetch_sub(expired, Relaxed);
-                    self.note_evictions(expired);
-                }
-                page.is_empty()
-            });
-            pause();
+        let Some(pages) = self.table.pages.get() else { return };
+        if self.bucket_count() > 0 {
+            let age = now.steady.since(pages.first_use);
+            let sweep = |page: &mut Page| self.note_removed(page.sweep(age));
+            pages.visit(|page| page.is_due(age), sweep, pause);
         }
+        self.fit(pages, now, pause);
     }
 
     /// Several registries must be locked in this order, so that no two requests can deadlock.
@@ -126,35 +95,29 @@ impl Registry {
     /// Locks a key's bucket.
     #[inline(always)]
     pub(super) fn lock(&self, key: KeyHash, now: Moment) -> Guard<'_> {
-        let pages = self.table.pages.get_or_init(|| {
-            let map = DashMap::with_hasher_and_shard_amount(Default::default(), SHARDS);
-            Pages { map, first_use: now.steady }
-        });
-        let page = loop {
-            let page_count = self.table.page_count.load(SeqCst);
-            if page_count != REPAGING {
-                let number = page_number(key, page_count);
-                let existing = pages.map.get_mut(&number);
-                let page = existing.unwrap_or_else(|| pages.map.entry(number).or_default());
-                if self.table.page_count.load(SeqCst) == page_count {
-                    break page;
-                }
-            }
-            std::thread::yield_now();
-        };
-        Guard::new(self, page, key, now.steady.since(pages.first_use))
+        let new = || Pages::new(pages_for(self.max_buckets()), now.steady);
+        let pages = self.table.pages.get_or_init(new);
+        Guard::new(self, pages.lock(key), key, now.steady.since(pages.first_use))
     }
 
     /// The sum of `measure` over all buckets.
     pub fn total(&self, measure: impl Fn(&Bucket) -> u64) -> u64 {
-        let pages = self.table.pages.get().into_iter().flat_map(|pages| pages.map.iter());
-        pages.map(|page| page.entries().map(|entry| measure(&entry.bucket)).sum::<u64>()).sum()
+        let mut total = 0;
+        self.for_each(|entry| total += measure(&entry.bucket));
+        total
     }
 
     /// Every key that has a bucket.
     pub fn keys(&self) -> Vec<KeyHash> {
-        let pages = self.table.pages.get().into_iter().flat_map(|pages| pages.map.iter());
-        pages.flat_map(|page| page.entries().map(|entry| entry.key).collect::<Vec<_>>()).collect()
+        let mut keys = Vec::with_capacity(self.bucket_count());
+        self.for_each(|entry| keys.push(entry.key));
+        keys
+    }
+
+    fn for_each(&self, mut see: impl FnMut(&Entry)) {
+        if let Some(pages) = self.table.pages.get() {
+            pages.visit_all(|page| page.entries().for_each(&mut see));
+        }
     }
 
     /// Shows `read` a bucket and how long until it expires, and changes nothing.
@@ -202,56 +165,17 @@ impl Registry {
         self.stats.iter().for_each(|stats| stats.evictions.add(count as u64));
     }
 
+    /// Counts buckets that were dropped with no other taking their place.
+    pub(super) fn note_removed(&self, count: usize) {
+        if count > 0 {
+            self.table.len.fetch_sub(count, Relaxed);
+            self.note_evictions(count);
+        }
+    }
+
     /// The count of buckets, including places that guards have reserved.
     pub(super) fn length(&self) -> &AtomicUsize {
         &self.table.len
-    }
-
-    /// Postpones expiry after a reload, since a bucket may take longer to refill under new numbers.
-    fn extend_lifetimes(&self, now: Moment) {
-        let Some(pages) = self.table.pages.get() else { return };
-        let Retention { slowest, ttl, ttl_is_strict, .. } = &self.retention;
-        let age = now.steady.since(pages.first_use);
-        let longest = if *ttl_is_strict { *ttl } else { Micros::MAX };
-        for mut page in pages.map.iter_mut() {
-            for entry in page.entries_mut().filter(|entry| !entry.lifetime.is_over(age)) {
-                let expiry = age + slowest.usage(&entry.bucket, now).reset.min(longest);
-                let needed = Lifetime::new(expiry, entry.lifetime.refused());
-                if needed > entry.lifetime {
-                    entry.lifetime = needed;
-                    self.note_change(entry.key);
-                }
-            }
-        }
-    }
-
-    /// Fits the pages, and under `evict` the entries, to `max_buckets`. Requests wait meanwhile.
-    fn repage(&self, now: Moment) {
-        let Table { page_count, len, pages, .. } = &*self.table;
-        page_count.store(REPAGING, SeqCst);
-        let mut entries = Vec::new();
-        for mut page in pages.get().into_iter().flat_map(|pages| pages.map.iter_mut()) {
-            entries.extend(std::mem::take(&mut *page).into_entries());
-        }
-        if self.retention.evict && entries.len() > self.max_buckets() {
-            entries.sort_by_cached_key(|entry| self.eviction_rank(entry, now).map(Reverse));
-            let pinned = entries.partition_point(|entry| self.eviction_rank(entry, now).is_none());
-            let excess = entries.drain(self.max_buckets().max(pinned)..);
-            let evicted = excess.map(|entry| self.note_change(entry.key)).count();
-            len.fetch_sub(evicted, Relaxed);
-            self.note_evictions(evicted);
-        }
-        let count = pages_for(self.max_buckets().max(entries.len()));
-        if let Some(Pages { map, .. }) = pages.get() {
-            let mut lists = foldhash::HashMap::<u32, Vec<Entry>>::default();
-            for entry in entries {
-                lists.entry(page_number(entry.key, count)).or_default().push(entry);
-            }
-            for (number, list) in lists {
-                map.insert(number, list.into());
-            }
-        }
-        page_count.store(count, SeqCst);
     }
 
     /// The lowest rank is evicted first. Among equals that is the newest, so that a flood of
@@ -267,13 +191,4 @@ impl Registry {
         let Usage { used, reset } = self.retention.slowest.usage(&entry.bucket, now);
         Some((used > 0 && entry.lifetime.refused(), used, Reverse(reset)))
     }
-}
-
-fn pages_for(buckets: usize) -> usize {
-    buckets.div_ceil(PAGE_FILL).max(1)
-}
-
-#[inline]
-fn page_number(key: KeyHash, page_count: usize) -> u32 {
-    ((u64::from(key.0[2]) * page_count as u64) >> 32) as u32
 }
