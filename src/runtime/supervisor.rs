@@ -159,7 +159,7 @@ impl Server {
             tracing::error!("cannot start the access log: {error}");
         }
         let next = Arc::new(current.next(config, stores).await);
-        // `current` outlives the switch, so a large registry is freed here and not by a worker.
+        // `current` outlives the switch, so a large config is freed here and not by a worker.
         self.instance.generation.store(next.clone());
         self.listeners.close_all_but(&next.config.listeners).await;
         self.workers.switch_to(&next).await;

@@ -13,6 +13,7 @@ mod page;
 mod pages;
 mod registry;
 mod reload;
+mod retired;
 
 use smallvec::SmallVec;
 

@@ -12,7 +12,8 @@ use super::guard::Guard;
 use super::journal::Journal;
 use super::page::Page;
 use super::pages::Pages;
-use super::reload::pages_for;
+use super::reload::{PAGE_FILL, pages_for};
+use super::retired;
 use crate::limit::{Bucket, Limit, Usage};
 use crate::store::KeyHash;
 use crate::telemetry::RuleStats;
@@ -41,7 +42,6 @@ pub struct Registry {
     pub(super) stats: Option<Arc<RuleStats>>,
 }
 
-#[derive(Default)]
 pub(super) struct Table {
     lock_order: u64,
     /// The [`Retention::size`] of the latest view, and the one that the pages suit.
@@ -55,13 +55,23 @@ pub(super) struct Table {
     is_journaled: AtomicBool,
 }
 
+impl Drop for Table {
+    fn drop(&mut self) {
+        if let Some(pages) = self.pages.take().filter(|_| *self.len.get_mut() > PAGE_FILL) {
+            retired::free(pages);
+        }
+    }
+}
+
 impl Registry {
     /// An empty registry, which allocates its pages at first use.
     pub fn new(retention: Retention, stats: Option<Arc<RuleStats>>) -> Self {
         static CREATED: AtomicU64 = AtomicU64::new(0);
         let lock_order = CREATED.fetch_add(1, Relaxed);
         let (wanted_size, fitted_size) = (retention.size().into(), retention.size().into());
-        let table = Table { lock_order, wanted_size, fitted_size, ..Table::default() };
+        let (len, pages, journal, is_journaled) = Default::default();
+        let table =
+            Table { lock_order, wanted_size, fitted_size, len, pages, journal, is_journaled };
         Self { table: Arc::new(table), retention, stats }
     }
 
