@@ -17,6 +17,7 @@ use super::{RuleState, Scanner};
 use crate::http::grpc;
 use crate::limit::{Debit, Limit};
 use crate::rules::{Cost, CostSource, Policy, amount};
+use crate::store::memory::Hold;
 use crate::store::redis::Receipt;
 use crate::store::{Charge, KeyHash};
 use crate::time::{Micros, Moment, SteadyTime, clock};
@@ -48,6 +49,8 @@ struct OpenCharge {
     scanner: Scanner,
     /// For a charge in Redis.
     receipt: Option<Receipt>,
+    /// For a reservation in memory.
+    _hold: Option<Hold>,
 }
 
 impl Policy {
@@ -78,6 +81,8 @@ impl Permit {
             counted_cost: charge.cost,
             waiter: charge.waits().then(|| state.queue.join(charge.key, proceeds_at())),
             scanner: Scanner::default(),
+            _hold: (charge.options.reserves && receipt.is_none())
+                .then(|| state.buckets.registry.hold(charge.key)),
             receipt,
         });
     }

@@ -99,6 +99,7 @@ fn retention(block: &Block, plans: Option<&Plans>) -> Option<Retention> {
         ttl: ttl.unwrap_or(600 * SECOND),
         ttl_is_strict,
         slowest: slowest.clone(),
+        spare_under: ttl.is_none().then_some(plans?.limits().cloned().collect()),
     })
 }
 

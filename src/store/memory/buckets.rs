@@ -169,5 +169,6 @@ fn side_table(retention: &Retention) -> Retention {
         ttl: Micros::ZERO,
         ttl_is_strict: false,
         slowest: NO_LIMIT,
+        spare_under: None,
     }
 }

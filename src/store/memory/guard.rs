@@ -135,8 +135,12 @@ impl<'a> Guard<'a> {
     fn find_place(&mut self, now: Moment) -> Place {
         let Retention { max_buckets, evict, .. } = self.registry.retention;
         let one_more = |len| (len < max_buckets).then_some(len + 1);
-        if self.page.has_room()
-            && self.registry.length().fetch_update(Relaxed, Relaxed, one_more).is_ok()
+        let registry = self.registry;
+        let reserve = |page: &Page| {
+            page.has_room() && registry.length().fetch_update(Relaxed, Relaxed, one_more).is_ok()
+        };
+        if reserve(&self.page)
+            || registry.drop_spare(&mut self.page, self.age, now) && reserve(&self.page)
         {
             return Place::Reserved;
         }
@@ -149,7 +153,10 @@ impl<'a> Guard<'a> {
         let evicted = evict.then(|| {
             self.page.pick_eviction(|entry| self.registry.eviction_rank(entry, now), is_barely_used)
         });
-        evicted.flatten().map_or(Place::Absent, Place::Replacing)
+        evicted.flatten().map(Place::Replacing).unwrap_or_else(|| {
+            registry.note_refusal(now);
+            Place::Absent
+        })
     }
 }
 

@@ -7,6 +7,7 @@
 mod buckets;
 mod chunks;
 mod entry;
+mod full;
 mod guard;
 mod journal;
 mod page;
@@ -21,6 +22,7 @@ use super::{Charge, ChargeResult, DenyReason};
 use crate::limit::Verdict;
 use crate::time::Moment;
 pub use buckets::Buckets;
+pub use full::Hold;
 use guard::Guard;
 pub use registry::{Registry, Retention};
 

@@ -31,6 +31,8 @@ pub(super) struct Page {
     /// No entry expires before this, so most sweeps skip the page.
     shortest: Lifetime,
     eviction_cursor: u32,
+    /// When a full registry may next search the page for spare buckets.
+    pub next_search: Lifetime,
 }
 
 impl Page {

@@ -1,11 +1,14 @@
 //! One rule's buckets, shared by all workers.
 //!
-//! A registry is bounded by `max_buckets`. When it is full, a new key is refused or evicts another.
+//! A registry is bounded by `max_buckets`. When it is full and has no spare bucket, a new key is
+//! refused or evicts another.
 
 use std::cmp::Reverse;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
+
+use dashmap::DashMap;
 
 use super::entry::Entry;
 use super::guard::Guard;
@@ -31,6 +34,8 @@ pub struct Retention {
     pub ttl_is_strict: bool,
     /// The rule's slowest limit, by which eviction judges what a bucket still has in use.
     pub slowest: Limit,
+    /// All the rule's limits, if a full registry may drop idle buckets that have refilled.
+    pub spare_under: Option<Arc<[Limit]>>,
 }
 
 /// A rule's view of its buckets. A reload can hand the same buckets to a new view.
@@ -42,6 +47,7 @@ pub struct Registry {
     pub(super) stats: Option<Arc<RuleStats>>,
 }
 
+#[derive(Default)]
 pub(super) struct Table {
     lock_order: u64,
     /// The [`Retention::size`] of the latest view, and the one that the pages suit.
@@ -53,6 +59,10 @@ pub(super) struct Table {
     /// Made at the first change after `is_journaled` is set.
     journal: OnceLock<Journal>,
     is_journaled: AtomicBool,
+    /// How many holds each key has. A request in flight has at most one.
+    pub holds: OnceLock<DashMap<KeyHash, usize, foldhash::fast::FixedState>>,
+    /// The steady time, to a second, at which a new key last found no room, or 0.
+    pub refused_at: AtomicU64,
 }
 
 impl Drop for Table {
@@ -67,11 +77,9 @@ impl Registry {
     /// An empty registry, which allocates its pages at first use.
     pub fn new(retention: Retention, stats: Option<Arc<RuleStats>>) -> Self {
         static CREATED: AtomicU64 = AtomicU64::new(0);
-        let lock_order = CREATED.fetch_add(1, Relaxed);
-        let (wanted_size, fitted_size) = (retention.size().into(), retention.size().into());
-        let (len, pages, journal, is_journaled) = Default::default();
-        let table =
-            Table { lock_order, wanted_size, fitted_size, len, pages, journal, is_journaled };
+        let mut table = Table::default();
+        table.lock_order = CREATED.fetch_add(1, Relaxed);
+        (table.wanted_size, table.fitted_size) = (retention.size().into(), retention.size().into());
         Self { table: Arc::new(table), retention, stats }
     }
 
@@ -85,14 +93,18 @@ impl Registry {
         self.retention.max_buckets
     }
 
-    /// Drops expired buckets and completes a reload, locking one page at a time and calling `pause`
-    /// between them.
+    /// Drops expired buckets, and spare ones if it is full, and completes a reload. It locks one
+    /// page at a time and calls `pause` between them.
     pub fn sweep(&self, now: Moment, pause: &mut impl FnMut()) {
         let Some(pages) = self.table.pages.get() else { return };
         if self.bucket_count() > 0 {
             let age = now.steady.since(pages.first_use);
             let sweep = |page: &mut Page| self.note_removed(page.sweep(age));
             pages.visit(|page| page.is_due(age), sweep, pause);
+            if self.is_full() {
+                let drop_spare = |page: &mut Page| _ = self.drop_spare(page, age, now);
+                pages.visit(|page| self.may_have_spare(page, age), drop_spare, pause);
+            }
         }
         self.fit(pages, now, pause);
     }

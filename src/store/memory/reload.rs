@@ -28,6 +28,7 @@ impl Registry {
         if old.size() != new.size() {
             self.table.wanted_size.store(new.size(), Relaxed);
             self.table.fitted_size.store(0, Relaxed);
+            self.table.refused_at.store(0, Relaxed);
         }
         let Some(pages) = self.table.pages.get() else { return registry };
         let count = pages_for(new.max_buckets);
@@ -35,7 +36,7 @@ impl Registry {
             while pages.move_one(count) {}
         }
         if old.slowest != new.slowest || old.ttl != new.ttl {
-            registry.correct_lifetimes(pages, now);
+            registry.correct_lifetimes(pages, old.ttl > new.ttl, now);
         }
         registry
     }
@@ -110,8 +111,9 @@ impl Registry {
         has_evicted
     }
 
-    /// Postpones expiry, since a bucket may take longer to refill under new numbers.
-    fn correct_lifetimes(&self, pages: &Pages, now: Moment) {
+    /// Postpones expiry, since a bucket may take longer to refill under new numbers. After a
+    /// longer `ttl` it also brings expiry forward, or no bucket would seem idle for that long.
+    fn correct_lifetimes(&self, pages: &Pages, had_longer_ttl: bool, now: Moment) {
         let Retention { slowest, ttl, ttl_is_strict, .. } = &self.retention;
         let age = now.steady.since(pages.first_use);
         let longest = if *ttl_is_strict { *ttl } else { Micros::MAX };
@@ -122,7 +124,10 @@ impl Registry {
                 }
                 let after = |time| Lifetime::new(age + time, entry.lifetime.refused());
                 let needed = after(slowest.usage(&entry.bucket, now).reset.min(longest));
-                let lifetime = entry.lifetime.max(needed);
+                let refill =
+                    had_longer_ttl.then(|| self.retention.time_to_refill(&entry.bucket, now));
+                let enough = refill.flatten().map(|refill| after(refill.max(*ttl)));
+                let lifetime = entry.lifetime.min(enough.unwrap_or(Lifetime::LONGEST)).max(needed);
                 if lifetime != entry.lifetime {
                     self.note_change(entry.key);
                 }

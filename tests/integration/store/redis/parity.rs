@@ -93,6 +93,7 @@ impl<'a> Stores<'a> {
                 ttl: 3650 * DAY,
                 ttl_is_strict: false,
                 slowest: rule.limit.clone(),
+                spare_under: None,
             };
             Buckets::new(retention, Arc::default())
         };
