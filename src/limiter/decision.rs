@@ -87,7 +87,9 @@ impl<'l> Decision<'l> {
     pub(super) fn wait(&self, charge: &Charge) -> Option<Micros> {
         let policy = &self.rule(charge).policy;
         match (charge.result.deny_reason, charge.result.verdict) {
-            (Some(DenyReason::RegistryFull), _) => Some(policy.retention.ttl.min(policy.window)),
+            (Some(DenyReason::RegistryFull), _) => {
+                Some(policy.retention.wait_for_room().min(policy.window))
+            }
             (_, Verdict::Never) => None,
             (_, verdict) => Some(verdict.wait()),
         }

@@ -11,7 +11,7 @@ use crate::http::headers::{find, is_grpc, tokens};
 use crate::limiter::Decision;
 use crate::request::{RefusalInfo, RequestInfo};
 use crate::rules::{CustomBody, RefusalTexts, Rule, describe};
-use crate::store::Charge;
+use crate::store::{Charge, DenyReason};
 use crate::time::{Micros, SECOND};
 
 const CACHE_SIZE: usize = 16;
@@ -22,9 +22,9 @@ static SHOULD_RETRY: HeaderName = HeaderName::from_static("x-should-retry");
 /// In seconds. Those SDKs either sleep through a longer `Retry-After`, or retry too early.
 const LONGEST_SDK_WAIT: u64 = 60;
 
-/// All that a plain refusal depends on: the rule's epoch, the wait, the limit, its window and the
-/// `X-RateLimit-*` values.
-type RefusalCacheKey = (u64, Option<u64>, u64, Option<u64>, Option<[u64; 3]>);
+/// All that a plain refusal depends on: the rule's epoch, the wait, the limit, its window, the
+/// `X-RateLimit-*` values and whether the registry is full.
+type RefusalCacheKey = (u64, Option<u64>, u64, Option<u64>, Option<[u64; 3]>, bool);
 type CacheEntry = Option<(RefusalCacheKey, Response<Bytes>)>;
 
 thread_local! {
@@ -76,7 +76,14 @@ impl Decision<'_> {
             return self.compose(rule, &details, rate_limit_headers, info);
         }
         let (epoch, tightest) = (self.state(longest).epoch(), rate_limit_headers.tightest);
-        let key = (epoch, details.retry_after, limit, details.window, tightest);
+        let key = (
+            epoch,
+            details.retry_after,
+            limit,
+            details.window,
+            tightest,
+            is_registry_full(longest),
+        );
         let index = (epoch ^ tightest.map_or(0, |[.., reset]| reset)) as usize % CACHE_SIZE;
         CACHE.with_borrow_mut(|cache| {
             cache[index].take_if(|(cached, _)| *cached != key);
@@ -141,6 +148,9 @@ impl Decision<'_> {
                 None => out.extend_from_slice(b"null"),
             }
         }
+        if self.longest_refusal().is_some_and(is_registry_full) {
+            out.extend_from_slice(br#","reason":"registry_full""#);
+        }
         out.extend_from_slice(br#","violated-policies":"#);
         for (index, charge) in self.charges.iter().filter(|charge| charge.refuses()).enumerate() {
             out.extend_from_slice(if index == 0 { b"[" } else { b"," });
@@ -148,6 +158,10 @@ impl Decision<'_> {
         }
         out.extend_from_slice(b"]}\n");
     }
+}
+
+fn is_registry_full(charge: &Charge) -> bool {
+    charge.result.deny_reason == Some(DenyReason::RegistryFull)
 }
 
 /// Browsers list HTML first when they navigate.
