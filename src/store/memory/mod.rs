@@ -124,3 +124,6 @@ fn commit(charge: &mut Charge, guard: &mut Guard, admitted: bool, now: Moment) {
         charge.result.verdict = Verdict::Wait(wait.max(length));
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -50,3 +50,30 @@ fn next() -> Option<Pages> {
 fn queue() -> MutexGuard<'static, Option<Vec<Pages>>> {
     QUEUE.lock().unwrap_or_else(PoisonError::into_inner)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::super::tests::{filled, one_in, retention};
+    use super::*;
+
+    #[test]
+    fn the_last_owner_of_a_large_registry_leaves_it_to_the_thread() {
+        let registry = filled(retention(one_in(1), 5000, false));
+        // With the queue open and no thread running, whatever is handed over stays in it.
+        loop {
+            if let idle @ None = &mut *queue() {
+                *idle = Some(Vec::new());
+                break;
+            }
+            thread::sleep(PAUSE);
+        }
+        drop(registry);
+        let count = |pages: &Pages| {
+            let mut count = 0;
+            pages.visit_all(|page| count += page.entries().count());
+            count
+        };
+        assert!(queue().iter().flatten().any(|pages| count(pages) == 5000));
+        run();
+    }
+}

@@ -202,3 +202,80 @@ fn two_rules_with_different_keys_admit_exactly_what_fits_at_once() {
     let statuses = at_once(proxy.address(), (0..200).map(|n| get(&format!("/{}", n % 10))));
     assert_eq!(statuses.iter().filter(|&&status| status == 200).count(), 50);
 }
+
+#[test]
+fn a_full_registry_says_so_and_recovers_by_itself() {
+    let proxy = by_path("name paths; rate 40; burst 20; max_buckets 2");
+    assert_eq!(["/a", "/b"].map(|path| proxy.get(path).status()), [200, 200]);
+    assert_eq!(health(&proxy)["status"], "ok");
+    let refusal = proxy.get("/new");
+    assert_eq!(refusal.json()["reason"], "registry_full");
+    assert_eq!(refusal.number("retry-after"), 7);
+
+    let report = get("/health").send_to(proxy.admin());
+    assert_eq!(report.status(), 200);
+    assert_eq!(report.json()["status"], "degraded");
+    assert_contains(report.text(), "rule paths refuses new keys");
+    assert_contains(report.text(), "raise max_buckets or set when_full evict");
+
+    eventually("it recovers", || health(&proxy)["status"] == "ok");
+    assert_eq!(proxy.get("/new").status(), 200);
+}
+
+#[test]
+fn only_a_refusal_by_a_full_registry_has_that_reason() {
+    let proxy = by_path("rate 1/min; max_buckets 1");
+    proxy.get("/known");
+    let reasons = ["/new", "/known", "/new"].map(|path| proxy.get(path).json()["reason"].clone());
+    assert_eq!(reasons.map(|reason| reason == "registry_full"), [true, false, true]);
+}
+
+#[test]
+fn a_full_registry_in_a_dry_run_degrades_nothing() {
+    let proxy = by_path("rate 1/h; max_buckets 1; dry_run");
+    assert_eq!(["/a", "/b"].map(|path| proxy.get(path).status()), [200, 200]);
+    assert_eq!(health(&proxy)["status"], "ok");
+}
+
+#[test]
+fn raising_max_buckets_restores_health_at_once() {
+    let limit = |max| rule(&format!("rate 1/h; key uri; on_reload keep; max_buckets {max}"));
+    let proxy = Tidegate::start(limit(1));
+    assert_eq!(["/a", "/b"].map(|path| proxy.get(path).status()), [200, 429]);
+    assert_eq!(health(&proxy)["status"], "degraded");
+    proxy.reload(limit(2));
+    assert_eq!(health(&proxy)["status"], "ok");
+}
+
+#[test]
+fn a_full_registry_drops_no_quota_ban_slot_or_reservation() {
+    let upstream = Upstream::responding("HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\nfirst");
+    let rules = [
+        ("/quota", "algorithm quota; limit 1; period month; when_full reject"),
+        ("/slot", "algorithm concurrency; limit 1"),
+        ("/reserved", "rate 40; cost response.json.used { reserve 1 }"),
+        ("/ban", "rate 1; capacity 1; ban 1h"),
+        ("/idle", "rate 40"),
+    ];
+    let location = |(path, rule): (&str, &str)| {
+        format!(
+            "location {path} {{ rate_limit {{ name {path}; key uri; max_buckets 1; {rule} }} }}\n"
+        )
+    };
+    let proxy = Tidegate::in_front_of(&upstream.url(), &rules.map(location).concat());
+    let mut held = Vec::new();
+    let mut status = |path: &str| {
+        let mut client = proxy.connect();
+        client.write(get(path).bytes());
+        let status = client.read_head().status();
+        held.push(client);
+        status
+    };
+    assert_eq!(["/quota", "/slot", "/reserved"].map(&mut status), [200; 3]);
+    eventually("it is banned", || status("/ban") == 429);
+    assert_eq!(status("/idle"), 200);
+    for rule in ["/ban", "/idle"] {
+        proxy.expect_metric(BUCKETS, &[("rule", rule)], 0);
+    }
+    assert_eq!(["/quota/new", "/slot/new", "/reserved/new", "/ban"].map(status), [429; 4]);
+}
