@@ -5,8 +5,10 @@ The proxy has one worker on core 0. The load and the upstream share core 1. Run 
 """
 
 import argparse
+import os
 import re
 import resource
+import signal
 import socket
 import subprocess
 import time
@@ -24,6 +26,7 @@ from peers import Job
 
 PROXY_CORE, LOAD_CORE, CONNECTIONS = 0, 1, 64
 SWEEP_TTL, SWEEP_ROUNDS = 45, 3
+RELOAD_SECONDS = 15
 Command = Callable[[Job], list[str]]
 
 
@@ -221,8 +224,11 @@ def flood(bench: Bench, server: Server) -> Load:
 
 
 def registries(bench: Bench) -> None:
-    """Nothing is forwarded here, so that the registry's share of the cost is at its largest."""
-    job = replace(bench.job, upstream_port=None, by_header=True, limit="tight", keys=100_000)
+    """A flood from one key, beside floods of new keys at a registry that can drop no bucket.
+
+    Nothing is forwarded here, so that the registry's share of the cost is at its largest.
+    """
+    job = replace(bench.job, upstream_port=None, by_header=True, limit="lasting", keys=100_000)
     fresh = iter(range(10**7, 10**12, 10**7))
 
     def new_keys(server: Server) -> Load:
@@ -262,6 +268,55 @@ def sweep(bench: Bench) -> None:
     table(HEADER, list(rows("flood", samples, "before a sweep")))
 
 
+def longest_request(server: Server, seconds: int, start: Callable[[], None]) -> float:
+    """In milliseconds, of requests one after another, each for a key that may lie in any page."""
+    request = b"GET / HTTP/1.1\r\nHost: bench\r\nX-Api-Key: key-%012d\r\n\r\n"
+    with socket.create_connection(("127.0.0.1", server.port), timeout=30) as client:
+        longest, count, end = 0.0, 0, time.monotonic() + seconds
+        start()
+        while (sent := time.monotonic()) < end:
+            client.sendall(request % (count := (count + 1) % 1000))
+            response = b""
+            while not response.endswith((b"}\n", b"\r\nok")):
+                response += (more := client.recv(4096))
+                require(bool(more), "the connection stays open")
+            longest = max(longest, time.monotonic() - sent)
+    return longest * 1000
+
+
+def reload(bench: Bench, only: list[str], keys: int) -> None:
+    """The longest request before a reload of a full registry, and in the seconds after it."""
+    job = replace(bench.job, upstream_port=None, by_header=True, limit="lasting", keys=keys)
+    reject, evict = "on_reload keep", "on_reload keep; when_full evict"
+    changes = {
+        "max_buckets doubled, reject": (reject, replace(job, keys=keys * 2)),
+        "max_buckets doubled, evict": (evict, replace(job, keys=keys * 2)),
+        "max_buckets to a tenth, reject": (reject, replace(job, keys=keys // 10)),
+        "max_buckets to a tenth, evict": (evict, replace(job, keys=keys // 10)),
+        "another rate": (reject, replace(job, limit="slow")),
+        "on_reload fresh": ("on_reload fresh", job),
+    }
+    os.sched_setaffinity(0, {LOAD_CORE})
+    found = []
+    for title, (rule, changed) in changes.items():
+        if only and not any(word in title for word in only):
+            continue
+        admin = free_port()
+        command = partial(peers.tidegate, bench.binary, rule=rule, admin_port=admin)
+        with bench.start(command, job) as server:
+            send_keys(server, keys)
+            before = longest_request(server, RELOAD_SECONDS // 3, lambda: None)
+            command(replace(changed, port=server.port))  # Rewrites the config file.
+            hang_up = partial(server.process.send_signal, signal.SIGHUP)
+            during = longest_request(server, RELOAD_SECONDS, hang_up)
+            reloads = harness.metric(admin, 'tidegate_config_reloads_total{result="success"}')
+            require(reloads == 1, "the reload succeeds")
+            left = harness.metric(admin, "tidegate_ratelimit_buckets")
+            found.append([title, f"{before:.1f} ms", f"{during:.1f} ms", f"{left:,.0f}"])
+    os.sched_setaffinity(0, {PROXY_CORE, LOAD_CORE})
+    table([f"a reload, {keys:,} keys", "longest request before", "during", "buckets left"], found)
+
+
 def make_certificate(pem: Path) -> None:
     command = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=bench"
     made = subprocess.run([*command.split(), "-keyout", "-"], capture_output=True, check=True)
@@ -271,11 +326,12 @@ def make_certificate(pem: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "parts", nargs="*", help="cost, memory, scale, registries, sweep (default: all)"
+        "parts", nargs="*", help="cost, memory, scale, registries, sweep, reload (default: all)"
     )
     parser.add_argument("--load", action="append", default=[], help="only the loads with this word")
     parser.add_argument("--rounds", type=int, default=15)
     parser.add_argument("--seconds", type=int, default=1, help="of each turn")
+    parser.add_argument("--keys", type=int, default=1_000_000, help="before a reload")
     parser.add_argument("--envoy", action="store_true", help="also Envoy, from PyPI")
     parser.add_argument("--no-haproxy", action="store_true")
     options = parser.parse_args()
@@ -298,6 +354,7 @@ def main() -> None:
         "scale": scale,
         "registries": registries,
         "sweep": sweep,
+        "reload": partial(reload, only=options.load, keys=options.keys),
     }
     require(set(options.parts) <= set(parts), f"the parts are {', '.join(parts)}")
     with harness.scratch() as directory, harness.upstream(directory, LOAD_CORE) as upstream:

@@ -18,6 +18,7 @@ class Job:
     directory: Path
     by_header: bool = False
     # "ample" admits everything, "tight" next to nothing, and "slow" keeps every key's bucket.
+    # "lasting", for Tidegate alone, is "tight" with buckets that take ten minutes to refill.
     limit: str = "ample"
     keys: int = 200_000
     tls: bool = False
@@ -27,15 +28,25 @@ class Job:
         return self.directory / "identity.pem"
 
 
-def tidegate(binary: str, job: Job, rule: str = "", hosts: str = "") -> list[str]:
+def tidegate(
+    binary: str, job: Job, rule: str = "", hosts: str = "", admin_port: int = 0
+) -> list[str]:
     """As shipped: timeouts, metrics and rate-limit headers are on."""
-    rate = {"ample": "1000000; burst 1000000", "tight": "1/min", "slow": "1/min; burst 9"}
+    rate = {
+        "ample": "1000000; burst 1000000",
+        "tight": "1/min",
+        "slow": "1/min; burst 9",
+        "lasting": "6/h; capacity 1",
+    }
     key = "request.header.X-Api-Key" if job.by_header else "remote_address"
     action = (
         f"proxy http://127.0.0.1:{job.upstream_port}" if job.upstream_port else "respond 200 ok"
     )
     config = f"""
-        {{ workers 1; max_connections 15000; listen 127.0.0.1; admin {{ listen 127.0.0.1:0 }} }}
+        {{
+            workers 1; max_connections 15000; listen 127.0.0.1
+            admin {{ listen 127.0.0.1:{admin_port} }}
+        }}
         snippet site {{
             {action}
             rate_limit {{ rate {rate[job.limit]}; key {key}; max_buckets {job.keys}; {rule} }}
