@@ -144,8 +144,8 @@ impl<'a> Guard<'a> {
         {
             return Place::Reserved;
         }
-        // Until a reload is complete there may be far more pages than buckets, and so none to evict.
-        if evict && self.page.is_empty() && !self.registry.is_fitted() {
+        // The few buckets that a reload has left in this page are the ones most worth keeping.
+        if evict && self.page.has_few() && registry.has_too_many_pages() {
             self.registry.length().fetch_add(1, Relaxed);
             return Place::Reserved;
         }

@@ -79,6 +79,11 @@ impl Page {
         self.len == 0
     }
 
+    /// Whether it has too few entries for an eviction to choose well.
+    pub fn has_few(&self) -> bool {
+        (self.len as usize) < FEW
+    }
+
     pub fn has_room(&self) -> bool {
         self.len < MAX_ENTRIES
     }

@@ -46,18 +46,27 @@ impl Registry {
         self.table.fitted_size.load(Relaxed) == self.retention.size()
     }
 
+    /// Whether a reload is still on its way to fewer pages.
+    pub(super) fn has_too_many_pages(&self) -> bool {
+        let count = self.table.pages.get().and_then(Pages::count);
+        !self.is_fitted() && count.is_none_or(|count| count > pages_for(self.max_buckets()))
+    }
+
     /// Fits the pages, and under `evict` the entries, to `max_buckets`.
     pub(super) fn fit(&self, pages: &Pages, now: Moment, pause: &mut impl FnMut()) {
         if self.is_fitted() {
             return;
         }
-        self.evict_excess(pages, now, pause);
-        let count = pages_for(self.max_buckets().max(self.bucket_count()));
-        while self.is_latest() && pages.move_one(count) {
-            pause();
+        // New keys come meanwhile, a few for each page, so each round leaves less to the next.
+        let mut has_changed = true;
+        while has_changed {
+            has_changed = self.evict_excess(pages, now, pause);
+            let count = pages_for(self.max_buckets().max(self.bucket_count()));
+            while self.is_latest() && pages.move_one(count) {
+                has_changed = self.retention.evict;
+                pause();
+            }
         }
-        // Keys have come and gone meanwhile.
-        while self.evict_excess(pages, now, pause) {}
         if self.is_latest() {
             self.table.fitted_size.store(self.retention.size(), Relaxed);
         }
