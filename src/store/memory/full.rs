@@ -4,7 +4,7 @@
 //! it may next have one, so a flood of new keys does not search it again and again.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use super::entry::{Entry, Lifetime};
 use super::page::Page;
@@ -20,6 +20,17 @@ const IDLE: Micros = Micros::from_secs(5);
 const SEARCH_GAP: Micros = SECOND;
 /// How long a refusal is reported after there is room again, so that the report does not flap.
 const REPORTED_FOR: Micros = Micros::from_secs(5);
+/// How many pages one new key may try besides its own.
+const TRIES: usize = 4;
+
+/// The new keys' search for spare buckets, which goes round the pages.
+#[derive(Default)]
+pub(super) struct Search {
+    turn: AtomicU32,
+    /// Pages in a row that had none. After a whole round of them, the search pauses.
+    misses: AtomicU32,
+    paused_until: AtomicU64,
+}
 
 /// Keeps a key's bucket from being spare, since a reservation's final cost will need its place.
 pub struct Hold {
@@ -88,6 +99,27 @@ impl Registry {
     #[inline]
     pub(super) fn may_have_spare(&self, page: &Page, age: Micros) -> bool {
         page.next_search.is_over(age) && self.retention.spare_under.is_some()
+    }
+
+    /// Drops the spare buckets of one of the next few pages, or else of the new key's `own`.
+    pub(super) fn make_room(&self, own: &mut Page, age: Micros, now: Moment) -> bool {
+        let Search { turn, misses, paused_until } = &self.table.search;
+        let searches = self.retention.spare_under.is_some() && age.0 >= paused_until.load(Relaxed);
+        if let Some(pages) = self.table.pages.get().filter(|_| searches) {
+            for _ in 0..TRIES {
+                let page = pages.try_lock(turn.fetch_add(1, Relaxed));
+                if page.is_some_and(|mut page| self.drop_spare(&mut page, age, now)) {
+                    misses.store(0, Relaxed);
+                    return true;
+                }
+                if misses.fetch_add(1, Relaxed) >= pages.count().unwrap_or(0) {
+                    misses.store(0, Relaxed);
+                    paused_until.store((age + SEARCH_GAP).0, Relaxed);
+                    break;
+                }
+            }
+        }
+        self.drop_spare(own, age, now)
     }
 
     /// Drops the page's spare buckets, and says whether it had any.

@@ -140,7 +140,7 @@ impl<'a> Guard<'a> {
             page.has_room() && registry.length().fetch_update(Relaxed, Relaxed, one_more).is_ok()
         };
         if reserve(&self.page)
-            || registry.drop_spare(&mut self.page, self.age, now) && reserve(&self.page)
+            || registry.make_room(&mut self.page, self.age, now) && reserve(&self.page)
         {
             return Place::Reserved;
         }

@@ -72,6 +72,12 @@ impl Pages {
         }
     }
 
+    /// Locks a page, if it exists and is free. The caller may hold another. `turn` wraps around.
+    pub fn try_lock(&self, turn: u32) -> Option<RefMut<'_, u32, Page>> {
+        let (layout, ..) = self.at(self.progress.load(SeqCst));
+        layout.map().try_get_mut(&turn.checked_rem(layout.count.load(SeqCst))?).try_unwrap()
+    }
+
     /// How many pages the keys are spread over, or `None` during a move.
     pub fn count(&self) -> Option<u32> {
         let (layout, _, moved) = self.at(self.progress.load(SeqCst));

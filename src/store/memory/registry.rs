@@ -11,6 +11,7 @@ use std::sync::{Arc, OnceLock};
 use dashmap::DashMap;
 
 use super::entry::Entry;
+use super::full::Search;
 use super::guard::Guard;
 use super::journal::Journal;
 use super::page::Page;
@@ -63,6 +64,7 @@ pub(super) struct Table {
     pub holds: OnceLock<DashMap<KeyHash, usize, foldhash::fast::FixedState>>,
     /// The steady time, to a second, at which a new key last found no room, or 0.
     pub refused_at: AtomicU64,
+    pub search: Search,
 }
 
 impl Drop for Table {

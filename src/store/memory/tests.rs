@@ -64,9 +64,9 @@ fn a_full_registry_drops_buckets_once_they_are_idle_and_have_refilled() {
 
 #[test]
 fn a_new_key_needs_no_sweep_to_replace_a_spare_bucket() {
-    let registry = filled(retention(one_in(1), 2000, false));
-    assert!((5000..7000).all(|number| take(&registry, number, at(6))));
-    assert_eq!(registry.bucket_count(), 2000);
+    let registry = filled(retention(one_in(1), 100_000, false));
+    assert!((100_000..195_000).all(|number| take(&registry, number, at(6))));
+    assert!(registry.bucket_count() <= 100_000);
 }
 
 #[test]
