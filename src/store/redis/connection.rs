@@ -15,7 +15,7 @@ use tokio::task::JoinHandle;
 use tokio::time::timeout;
 use tokio_rustls::client::TlsStream;
 
-use super::failure::{Failure, Kind, Result};
+use super::failure::{ADD_CLUSTER, Failure, Kind, Result};
 use super::spec::Address;
 use super::{Login, MAX_IN_FLIGHT, Mode, RedisSpec, Tls};
 
@@ -64,10 +64,15 @@ impl RedisConn {
                 "a sentinel names it as the master, but it is a replica; check the sentinels";
             return Err(Failure::unsent(text));
         }
-        if spec.login.database != 0 {
-            conn.query(redis::cmd("SELECT").arg(spec.login.database)).await?;
-        }
         conn.is_cluster_node = mode == "cluster";
+        if spec.login.database != 0 {
+            let selected = conn.query(redis::cmd("SELECT").arg(spec.login.database)).await;
+            if conn.is_cluster_node && selected.as_ref().is_err_and(|it| it.code() == Some("ERR")) {
+                let text = format!("{ADD_CLUSTER}, and remove the database's number from the URL");
+                return Err(Failure::unsent(text));
+            }
+            selected?;
+        }
         Ok(conn)
     }
 

@@ -118,9 +118,6 @@ fn fix(code: &str, detail: &str, spec: &RedisSpec) -> Option<&'static str> {
         }
         "OOM" => "raise Redis's `maxmemory`",
         "ERR" if detail.contains("cluster support disabled") => "remove `cluster`",
-        "ERR" if detail.contains("not allowed in cluster mode") => {
-            "add `cluster`, and remove the database's number from the URL"
-        }
         "ERR" if detail.contains("DB index") => "lower the database's number in the URL",
         _ => return None,
     })
