@@ -21,7 +21,7 @@ use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, AtomicUsize, Ordering:
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use arc_swap::{ArcSwap, ArcSwapOption};
+use arc_swap::ArcSwap;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -58,7 +58,6 @@ struct Status {
     secrets_differ: AtomicBool,
     /// The URL is a cluster's, and `cluster` is missing. Calls within one hash slot still work.
     lacks_cluster: AtomicBool,
-    eviction_warning: ArcSwapOption<String>,
     has_started: AtomicBool,
     in_flight: AtomicUsize,
 }
@@ -85,7 +84,6 @@ impl Redis {
             clock_ahead_by: AtomicI64::new(0),
             secrets_differ: AtomicBool::new(false),
             lacks_cluster: AtomicBool::new(false),
-            eviction_warning: ArcSwapOption::empty(),
             has_started: AtomicBool::new(false),
             in_flight: AtomicUsize::new(0),
         });
@@ -136,12 +134,6 @@ impl Redis {
         }
         let differ = self.status.secrets_differ.load(Relaxed);
         differ.then(|| format!("the instances on the store {name} have different secrets"))
-    }
-
-    /// A setting of Redis's that puts limits at risk although the store works.
-    pub fn warning(&self) -> Option<String> {
-        let warning = self.status.eviction_warning.load_full()?;
-        Some(format!("the store {} can lose limits: {warning}", self.spec.name))
     }
 
     /// An estimate of Redis's clock.

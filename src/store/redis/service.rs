@@ -40,6 +40,7 @@ struct Service {
     last_failure: Cell<Option<Instant>>,
     /// Why the last heartbeat failed. Its server gets no calls meanwhile.
     heartbeat_error: RefCell<Option<Failure>>,
+    has_warned_of_eviction: Cell<bool>,
     log_throttle: Throttle,
 }
 
@@ -56,6 +57,7 @@ pub(super) async fn run(
         status,
         last_failure: Cell::new(None),
         heartbeat_error: RefCell::new(None),
+        has_warned_of_eviction: Cell::new(false),
         log_throttle: Throttle::new(),
     });
     spawn_local(service.clone().discover_periodically());
@@ -228,15 +230,17 @@ impl Service {
         if !status.lacks_cluster.swap(lacks_cluster, Relaxed) && lacks_cluster {
             tracing::warn!(store = spec.name, "Redis is misconfigured: {ADD_CLUSTER}");
         }
-        let warning = nodes.iter().find_map(|node| {
-            let (address, policy) = (&node.address, node.eviction_policy.borrow().clone()?);
-            Some(Arc::new(format!(
-                "{address} has `maxmemory-policy {policy:.32}`, which evicts buckets, quotas and \
-                 bans when it is full; set it to `noeviction`"
-            )))
-        });
-        if let (None, Some(warning)) = (status.eviction_warning.swap(warning.clone()), warning) {
-            tracing::warn!(store = spec.name, "Redis can lose limits: {warning}");
+        let evicting = nodes
+            .iter()
+            .find_map(|node| Some((&node.address, node.eviction_policy.borrow().clone()?)));
+        if !self.has_warned_of_eviction.replace(evicting.is_some())
+            && let Some((address, policy)) = evicting
+        {
+            tracing::warn!(
+                store = spec.name,
+                "Redis at {address} has `maxmemory-policy {policy:.32}`, so it drops buckets, \
+                 quotas and bans when it is full; set it to `noeviction`"
+            );
         }
     }
 
