@@ -16,6 +16,15 @@ impl Port {
         Self(TcpListener::bind("127.0.0.1:0").unwrap())
     }
 
+    /// Two ports whose numbers are `gap` apart.
+    pub fn reserve_pair(gap: u16) -> (Self, Self) {
+        let pair = |low: Self| {
+            let high = TcpListener::bind(("127.0.0.1", low.number().checked_add(gap)?)).ok()?;
+            Some((low, Self(high)))
+        };
+        (0..1000).find_map(|_| pair(Self::reserve())).expect("a pair of ports is free")
+    }
+
     pub fn number(&self) -> u16 {
         self.0.local_addr().unwrap().port()
     }

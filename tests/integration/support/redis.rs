@@ -31,7 +31,10 @@ impl Redis {
 
     /// A server that has its port, and does not run until it is [restarted](Self::restart).
     pub fn down(config: &str) -> Self {
-        let port = Port::reserve();
+        Self::down_on(Port::reserve(), config)
+    }
+
+    fn down_on(port: Port, config: &str) -> Self {
         let config = format!("bind {}\nport {}\n{config}\n", Port::IP, port.number());
         Self { port, config, arguments: &[], running: None }
     }
@@ -199,25 +202,31 @@ impl Drop for Redis {
 /// Three masters, each with a third of the slots.
 pub struct Cluster {
     pub nodes: Vec<Redis>,
-    buses: [Port; 3],
+    buses: Vec<Port>,
 }
 
 impl Cluster {
     pub fn start() -> Self {
-        let mut cluster = Self { nodes: Vec::new(), buses: [(); 3].map(|()| Port::reserve()) };
-        for (index, bus) in cluster.buses.iter().enumerate() {
-            let (ip, bus) = (Port::IP, bus.number());
-            let node = Redis::with(&format!(
-                "cluster-enabled yes\ncluster-port {bus}\ncluster-announce-ip {ip}\n\
-                 cluster-require-full-coverage no"
-            ));
+        let mut cluster = Self { nodes: Vec::new(), buses: Vec::new() };
+        for index in 0..3 {
+            // Redis 6 has no setting for the port of the cluster bus.
+            let (port, bus) = Port::reserve_pair(10_000);
+            let ip = Port::IP;
+            let config = format!(
+                "cluster-enabled yes\ncluster-announce-bus-port {}\ncluster-announce-ip {ip}\n\
+                 cluster-require-full-coverage no",
+                bus.number()
+            );
+            let node = Redis::down_on(port, &config).started();
             let [first, end] = [index, index + 1].map(|third| third * 16384 / 3);
-            node.run(&format!("CLUSTER ADDSLOTSRANGE {first} {}", end - 1));
+            let slots: Vec<_> = (first..end).map(|slot| slot.to_string()).collect();
+            node.run(&format!("CLUSTER ADDSLOTS {}", slots.join(" ")));
             node.run(&format!("CLUSTER SET-CONFIG-EPOCH {}", index + 1));
             for other in &cluster.nodes {
-                other.run(&format!("CLUSTER MEET {ip} {} {bus}", node.port.number()));
+                other.run(&format!("CLUSTER MEET {ip} {}", node.port.number()));
             }
             cluster.nodes.push(node);
+            cluster.buses.push(bus);
         }
         eventually("the cluster forms", || {
             cluster.nodes.iter().all(|node| {
