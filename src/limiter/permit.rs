@@ -122,9 +122,12 @@ impl Permit {
         });
     }
 
-    /// Whether the response reports some cost. If so, the permit has to outlive the client.
-    pub fn is_metered(&self) -> bool {
-        self.charges.iter().any(|charge| matches!(charge.policy().cost, Cost::Response { .. }))
+    /// Takes what has to outlive the client. If the response reports some cost, the upstream call
+    /// goes on, and so does the whole permit with its concurrency slots.
+    #[inline]
+    pub fn take_for_upstream_call(permit: &mut Option<Box<Self>>) -> Option<Box<Self>> {
+        let is_metered = |it: &OpenCharge| matches!(it.policy().cost, Cost::Response { .. });
+        permit.take_if(|permit| permit.charges.iter().any(is_metered))
     }
 
     /// Whether some cost has to be read from the response's body.

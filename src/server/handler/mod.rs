@@ -25,6 +25,7 @@ use super::conn::Connection;
 use super::http1::Tunnel;
 use super::worker::LocalGeneration;
 use crate::http::{RequestBody, grpc};
+use crate::limiter::Permit;
 use crate::proxy::{self, Downstream, Upload};
 use crate::telemetry::STATS;
 use crate::time::clock;
@@ -136,7 +137,7 @@ fn forward(
             exchange.wait_for_delay().await;
             grpc::reduce_timeout(request.headers_mut(), exchange.started.elapsed());
         }
-        let metered = exchange.permit.take_if(|permit| permit.is_metered());
+        let metered = Permit::take_for_upstream_call(&mut exchange.permit);
         let is_metered = metered.is_some();
         let result = if let Some(permit) = metered {
             let forwarding = metering::forward(generation, balancer, request, downstream, permit);
