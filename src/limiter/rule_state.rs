@@ -26,7 +26,7 @@ pub struct RuleState {
     pub store: Option<Arc<Redis>>,
     /// Part of the key of every cached refusal, so changing it invalidates them all.
     epoch: AtomicU64,
-    pub(super) queue: Arc<DelayQueue>,
+    pub queue: Arc<DelayQueue>,
     pub stats: Arc<RuleStats>,
     pub most_refused: Arc<MostRefused>,
     /// The key has `caller` in it, so decisions are also counted by the caller's type.

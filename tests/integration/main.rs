@@ -18,5 +18,6 @@ mod proxy;
 mod replay;
 mod routing;
 mod server;
+mod simulation;
 mod store;
 mod tls;

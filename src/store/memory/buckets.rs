@@ -146,7 +146,7 @@ impl Buckets {
     }
 
     /// The cost of the key's reservations in flight.
-    pub(super) fn pending(&self, key: KeyHash, now: Moment) -> u64 {
+    pub fn pending(&self, key: KeyHash, now: Moment) -> u64 {
         self.pending.lock(key, now).bucket().reservations().cost(now.steady)
     }
 

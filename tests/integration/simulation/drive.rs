@@ -1,0 +1,303 @@
+//! Runs a scenario, or a variant of it, through the real limiter.
+
+use std::net::{IpAddr, SocketAddr};
+use std::rc::Rc;
+
+use tempfile::NamedTempFile;
+use tidegate::config::{Config, Flags, Source};
+use tidegate::limiter::{Decided, Limiter};
+use tidegate::request::RequestInfo;
+use tidegate::store::{HashKey, KeyHash};
+use tidegate::time::{Moment, SteadyTime};
+
+use super::exchange::{Event, Exchange};
+use super::redis::MovedRedis;
+use super::scenario::*;
+use super::trace::{Answer, At, Record, Trace};
+
+/// A run begins this long before a full hour, at which quotas start again.
+pub const FIRST_HOUR: u64 = 10 * SECOND;
+
+/// 2100-01-01. A reload reads the real clock, and must not find that buckets have expired.
+const FULL_HOUR: u64 = 4_102_444_800 * SECOND;
+
+/// What all runs share.
+pub struct World {
+    key_file: NamedTempFile,
+    pub redis: Option<MovedRedis>,
+}
+
+/// A step with its config loaded, so that variants need not load it again.
+#[derive(Clone)]
+pub enum Action {
+    Load(Vec<Rule>, Rc<Config>),
+    Send(Request),
+    Wait(u64),
+    Sweep,
+    /// The clients of these steps hang up, and then this request is sent before anything else.
+    SendAfterHangUps(Vec<usize>, Request),
+}
+
+/// A scenario's first config, and an action for each step.
+#[derive(Clone)]
+pub struct Script {
+    rules: Vec<Rule>,
+    config: Rc<Config>,
+    pub actions: Vec<Action>,
+}
+
+impl World {
+    pub fn new(redis: Option<MovedRedis>) -> Self {
+        let key_file = NamedTempFile::new().unwrap();
+        std::fs::write(&key_file, KEY_FILE).unwrap();
+        Self { key_file, redis }
+    }
+
+    /// Its configs have only the rules that are `wanted`.
+    pub fn script(&self, scenario: &Scenario, wanted: fn(&Rule) -> bool) -> Script {
+        let redis = self.redis.as_ref().map_or("", |redis| &redis.setting);
+        let settings = format!("{{\napi_keys {:?}\n{redis}\n}}\n", self.key_file.path());
+        let load = |rules: &[Rule]| {
+            let text = settings.clone() + &host(rules, wanted);
+            Rc::new(Source::text("test", text, Flags::default()).load().unwrap())
+        };
+        let (mut rules, mut actions) = (scenario.rules.clone(), Vec::new());
+        for step in &scenario.steps {
+            match *step {
+                Step::Send(count, request) => actions.extend(vec![Action::Send(request); count]),
+                Step::WaitMs(ms) => actions.push(Action::Wait(ms * MS)),
+                Step::Sweep => actions.push(Action::Sweep),
+                Step::Reload { rule, limit } => {
+                    let index = rule % rules.len();
+                    rules[index] = rules[index].with_limit(limit);
+                    actions.push(Action::Load(rules.clone(), load(&rules)));
+                }
+            }
+        }
+        Script { rules: scenario.rules.clone(), config: load(&scenario.rules), actions }
+    }
+
+    /// Runs until every request has ended. Fails if anything is left while none is in progress.
+    pub fn run(&self, script: &Script) -> Result<Trace, String> {
+        let Script { rules, config, actions } = script.clone();
+        let stores = self.redis.as_ref().map_or(&[][..], |redis| &redis.stores);
+        let limiter = Limiter::new(config.tree.clone(), HashKey([7; 16]), stores);
+        let mut run = Run {
+            redis: self.redis.as_ref(),
+            start: self.redis.as_ref().map_or(FULL_HOUR, MovedRedis::next_hour) - FIRST_HOUR,
+            at: At::default(),
+            rules,
+            config,
+            limiter,
+            reloads: 0,
+            open: Vec::new(),
+            keys: Vec::new(),
+            trace: Trace::default(),
+        };
+        run.redis.inspect(|redis| redis.empty(run.start));
+        run.start_registries();
+        for (step, action) in actions.into_iter().enumerate() {
+            run.act(step, action);
+            run.pass_until(run.at.time);
+            run.check_rest().map_err(|left| format!("after step {step}, {left}"))?;
+        }
+        while let Some((time, ..)) = run.next_event() {
+            run.pass_until(time);
+        }
+        run.check_rest().map_err(|left| format!("at the end, {left}"))?;
+        Ok(run.trace)
+    }
+}
+
+struct Run<'w> {
+    redis: Option<&'w MovedRedis>,
+    start: u64,
+    at: At,
+    rules: Vec<Rule>,
+    config: Rc<Config>,
+    limiter: Limiter,
+    reloads: usize,
+    open: Vec<Exchange>,
+    /// Every key that was charged, under any rule.
+    keys: Vec<KeyHash>,
+    trace: Trace,
+}
+
+fn index_of(rule: &tidegate::rules::Rule) -> usize {
+    rule.name[1..].parse().unwrap()
+}
+
+impl Run<'_> {
+    fn now(&self) -> Moment {
+        Moment::at(SteadyTime::new(self.start + self.at.time))
+    }
+
+    fn act(&mut self, step: usize, action: Action) {
+        match action {
+            Action::Load(rules, config) => {
+                (self.rules, self.config, self.reloads) = (rules, config, self.reloads + 1);
+                self.reload();
+            }
+            Action::Send(request) => self.noting_evictions(|run| run.send(step, request)),
+            Action::Wait(time) => self.pass_until(self.at.time + time),
+            Action::Sweep => self.limiter.sweep(self.now(), &mut || {}),
+            Action::SendAfterHangUps(steps, request) => {
+                for index in (0..self.open.len()).rev() {
+                    if steps.contains(&self.trace.records[self.open[index].record].step) {
+                        self.handle(index, Event::HangUp);
+                    }
+                }
+                self.act(step, Action::Send(request));
+            }
+        }
+    }
+
+    fn reload(&mut self) {
+        let stores = self.redis.map_or(&[][..], |redis| &redis.stores);
+        self.limiter = self.limiter.reloaded(self.config.tree.clone(), stores);
+        self.start_registries();
+    }
+
+    /// A registry rounds expiry from its first use, which has to be the same in every variant.
+    fn start_registries(&self) {
+        for (_, state) in self.limiter.rules() {
+            state.buckets.registry.read(KeyHash::default(), self.now(), |_, _| ());
+        }
+    }
+
+    fn send(&mut self, step: usize, request: Request) {
+        let mut head = http::Request::builder()
+            .method(if request.is_post { "POST" } else { "GET" })
+            .header("x-cost", request.cost);
+        if request.client >= 2 {
+            head = head.header("x-api-key", format!("k{}", request.client));
+        }
+        let (head, ()) = head.body(()).unwrap().into_parts();
+        let address = IpAddr::from([192, 0, 2, request.client]);
+        let info = RequestInfo::new(&head, address, Some(0), &self.config.callers).unwrap();
+        let host = self.limiter.tree.host(SocketAddr::from(([127, 0, 0, 1], 80)), "").unwrap();
+        let decided = self.limiter.decide(&host.route(&info.path), &info, self.now()).unwrap();
+        let mut decision = match decided {
+            Decided::Ready(decision) => decision,
+            Decided::Pending(it) => self.redis.unwrap().runtime.block_on(it.resolve(&self.limiter)),
+        };
+        if decision.charges.iter().any(|charge| charge.store_failed()) {
+            panic!("{:?}", self.redis.unwrap().store().last_error());
+        }
+        for charge in &decision.charges {
+            if !self.keys.contains(&charge.key) {
+                self.keys.push(charge.key);
+            }
+        }
+        let enforced = decision.charges.iter().filter(|charge| !charge.options.dry_run);
+        let answers = enforced.map(|charge| Answer {
+            rule: index_of(decision.rule(charge)),
+            key: charge.key,
+            refusal: charge.result.deny_reason,
+            wait: charge.result.verdict.wait().0,
+        });
+        let retry_after = decision.refusal(&info).and_then(|response| {
+            Some(response.headers().get("retry-after")?.to_str().unwrap().parse().unwrap())
+        });
+        self.trace.records.push(Record {
+            step,
+            request,
+            rules: self.rules.clone(),
+            reloads: self.reloads,
+            arrived: self.at,
+            admitted: decision.admitted,
+            retry_after,
+            answers: answers.collect(),
+            hung_up: None,
+            forwarded: None,
+            head: None,
+            sent_data: false,
+            sent_all: false,
+            closed: None,
+        });
+        if decision.admitted {
+            let record = self.trace.records.len() - 1;
+            self.open.push(Exchange::new(record, decision.permit.take(), self.at.time));
+        }
+    }
+
+    fn next_event(&self) -> Option<(u64, usize, Event)> {
+        let due =
+            self.open.iter().map(|exchange| exchange.due(&self.trace.records[exchange.record]));
+        due.enumerate().map(|(index, (time, event))| (time, index, event)).min()
+    }
+
+    fn pass_until(&mut self, end: u64) {
+        while let Some((time, index, event)) = self.next_event().filter(|due| due.0 <= end) {
+            self.move_clock(time);
+            self.handle(index, event);
+        }
+        self.move_clock(end);
+    }
+
+    fn move_clock(&mut self, time: u64) {
+        if time > self.at.time {
+            self.at.time = time;
+            if let Some(redis) = self.redis {
+                redis.set_time(self.start + time);
+                // Cached refusals age on the real clock, and a reload drops them.
+                self.reload();
+            }
+        }
+    }
+
+    fn handle(&mut self, index: usize, event: Event) {
+        self.noting_evictions(|run| {
+            let now = run.now();
+            let record = &mut run.trace.records[run.open[index].record];
+            run.open[index].handle(event, record, run.at, now);
+            if record.closed.is_some() {
+                run.open.remove(index);
+            }
+        });
+    }
+
+    /// Runs one event. A key that goes while another comes was evicted.
+    fn noting_evictions(&mut self, event: impl FnOnce(&mut Self)) {
+        let keys = |run: &Self| -> Vec<_> {
+            let rules = run.limiter.rules().map(|(rule, state)| (index_of(rule), state));
+            let small = rules.filter(|(rule, _)| run.rules[*rule].registry.is_some());
+            small.map(|(rule, state)| (rule, state.buckets.registry.keys())).collect()
+        };
+        let before = keys(self);
+        self.at.order += 1;
+        event(self);
+        for ((rule, before), (_, after)) in before.into_iter().zip(keys(self)) {
+            if after.iter().any(|key| !before.contains(key)) {
+                let gone = before.into_iter().filter(|key| !after.contains(key));
+                self.trace.evictions.extend(gone.map(|key| (rule, key, self.at)));
+            }
+        }
+    }
+
+    /// At rest, no slot, waiter or reservation is left.
+    fn check_rest(&self) -> Result<(), String> {
+        if !self.open.is_empty() {
+            return Ok(());
+        }
+        for (rule, state) in self.limiter.rules() {
+            let slots = state.stats.slots_in_use.load(std::sync::atomic::Ordering::Relaxed);
+            let held = rule.policy.is_concurrency() && state.buckets.registry.bucket_count() > 0;
+            let any_key = |has: &dyn Fn(KeyHash) -> bool| self.keys.iter().any(|key| has(*key));
+            let left = [
+                ("slot", slots > 0 || held),
+                ("waiter", state.buckets.waiting() > 0 || any_key(&|it| state.queue.count(it) > 0)),
+                ("reservation", any_key(&|key| state.buckets.pending(key, self.now()) > 0)),
+            ];
+            if let Some((what, _)) = left.iter().find(|(_, is_left)| *is_left) {
+                return Err(format!("nothing is in progress, but {} has a {what}", rule.name));
+            }
+        }
+        match self.redis.and_then(|redis| redis.key_in_use(self.now().wall.0)) {
+            Some(key) => {
+                Err(format!("nothing is in progress, but {key} has a slot or reservation"))
+            }
+            None => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,73 @@
+//! All that the checks allow against a promise. Each quotes its row of `docs/known-limits.md`.
+
+use tidegate::store::DenyReason;
+
+use super::scenario::*;
+use super::trace::{Answer, At, Record, Trace};
+
+/// Whether the rule may have forgotten `earlier` by the time of `later`, which has the same key.
+pub fn forgets(trace: &Trace, in_redis: bool, rule: usize, [earlier, later]: [&Record; 2]) -> bool {
+    let Rule { algorithm, keeps_on_reload, registry, .. } = later.rules[rule];
+    if in_redis || algorithm == Algorithm::Concurrency {
+        return false;
+    }
+    // "A reload gives every key a new bucket."
+    let is_fresh = !keeps_on_reload && algorithm != Algorithm::HourlyQuota;
+    // "`when_full evict` or a short `bucket_ttl` drops a bucket that has not refilled"
+    let is_evicted = |(of, key, at): &(usize, _, At)| {
+        *of == rule
+            && later.answer(rule).is_some_and(|answer| answer.key == *key)
+            && (earlier.arrived..later.forwarded.unwrap_or(later.arrived)).contains(at)
+    };
+    is_fresh && earlier.reloads != later.reloads
+        || registry.is_some_and(|it| it.evicts) && trace.evictions.iter().any(is_evicted)
+}
+
+/// The time at which a rule answers for a forwarded request, or `None` if that cannot be told.
+pub fn counted_at(record: &Record, rule: usize) -> Option<u64> {
+    // "A rule's requests can be released together by another rule's `delay`."
+    if !record.answers.iter().any(|answer| answer.rule != rule && answer.wait > 0) {
+        return Some(record.forwarded?.time);
+    }
+    let wait = record.answer(rule)?.wait;
+    let moves_up = matches!(record.rules[rule].algorithm, Algorithm::TokenBucket { .. });
+    (wait == 0 || !moves_up).then_some(record.arrived.time + wait)
+}
+
+/// The part of a request's cost that is charged only once it is known, and when that is.
+pub fn late_cost(record: &Record, rule: &Rule) -> Option<(u64, At)> {
+    let (cost, known) = record.cost(rule)?;
+    // "Under `count_status`, a gRPC stream is refunded at its first message"
+    // "A cost from the response is more than was reserved"
+    let held = if record.streams_for_free(rule) { 0 } else { rule.reserve(&record.request) };
+    (cost > held).then(|| (cost - held, known))
+}
+
+/// Whether a late cost may find its bucket gone, and no room for a new one.
+pub fn may_lose_late_cost(rule: &Rule) -> bool {
+    // "A cost from the response is more than was reserved"
+    rule.registry.is_some()
+}
+
+/// Whether a refusal may change which bucket a full registry drops, by keeping its own in use.
+pub fn keeps_bucket_in_use(record: &Record) -> bool {
+    // "A flood of new keys fills the rule's registry"
+    record.answers.iter().any(|it| it.refusal.is_some() && record.rules[it.rule].registry.is_some())
+}
+
+/// Whether a call went on after its client hung up, and a dry run wanted its cost.
+pub fn runs_on_for_dry_run(record: &Record) -> bool {
+    // "A `dry_run` rule has a cost from the response, and a client disconnects."
+    let meters = |rule: &Rule| rule.is_metered() && rule.key_of(&record.request).is_some();
+    record.hung_up.is_some()
+        && record.hung_up != record.closed
+        && record.rules.iter().any(|rule| rule.dry_run && meters(rule))
+}
+
+/// Whether `Retry-After` is only a hint for this rule's refusal.
+pub fn is_hint(record: &Record, answer: &Answer) -> bool {
+    // "A flood of new keys fills the rule's registry"
+    // "A client retries after `Retry-After` under a `concurrency` rule"
+    answer.refusal == Some(DenyReason::RegistryFull)
+        || record.rules[answer.rule].algorithm == Algorithm::Concurrency
+}

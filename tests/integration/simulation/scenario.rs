@@ -1,0 +1,258 @@
+//! What one case is made of, and its rules as config text.
+
+use std::fmt;
+
+/// Times are in microseconds, unless a name says otherwise.
+pub const MS: u64 = 1000;
+pub const SECOND: u64 = 1000 * MS;
+
+/// Clients 0 and 1 are anonymous. Each of the others has an API key.
+pub const CLIENTS: u8 = 5;
+pub const KEY_FILE: &str = "key,name,tier\nk2,two,free\nk3,three,pro\nk4,four,enterprise\n";
+
+#[derive(Clone)]
+pub struct Scenario {
+    pub rules: Vec<Rule>,
+    pub steps: Vec<Step>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Step {
+    /// So many of this request, one after another at the same time.
+    Send(usize, Request),
+    WaitMs(u64),
+    Sweep,
+    /// Reloads, with this limit for the rule at this index, modulo their count.
+    Reload {
+        rule: usize,
+        limit: u64,
+    },
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Request {
+    pub client: u8,
+    pub is_post: bool,
+    /// In the header `X-Cost`.
+    pub cost: u64,
+    pub hangs_up_after_ms: Option<u64>,
+    pub response: Response,
+}
+
+/// The head comes after `head_ms`. The body then takes `body_ms`, with its data halfway.
+#[derive(Clone, Copy, Debug)]
+pub struct Response {
+    pub kind: Kind,
+    pub head_ms: u64,
+    pub body_ms: u64,
+    /// In the header `X-Cost`, and in the body if that is JSON.
+    pub cost: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Kind {
+    Json(u16),
+    /// The upstream fails before its head, so the proxy responds with 502.
+    Fails,
+    /// A 200 that breaks off before its data.
+    CutShort,
+    GrpcInHead(u8),
+    GrpcInTrailers(u8),
+    /// A message, and then the status in trailers.
+    GrpcStream(u8),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Rule {
+    pub algorithm: Algorithm,
+    /// For a token bucket, its capacity.
+    pub limit: u64,
+    pub key: Key,
+    pub only_post: bool,
+    pub cost: Cost,
+    pub count_status: Option<u16>,
+    pub delay: Option<Delay>,
+    pub ban: Option<Ban>,
+    pub dry_run: bool,
+    pub registry: Option<Registry>,
+    pub keeps_on_reload: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Algorithm {
+    TokenBucket { tokens: u64, seconds: u64 },
+    SlidingWindow { seconds: u64 },
+    FixedWindow { seconds: u64 },
+    HourlyQuota,
+    Concurrency,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Key {
+    Address,
+    Global,
+    /// Anonymous clients have none, so the rule skips them.
+    ApiKey,
+    /// The tier `pro` gets twice the limit, and `enterprise` has none.
+    Caller,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Cost {
+    Fixed(u64),
+    RequestHeader,
+    ResponseHeader { reserve: u64 },
+    ResponseJson { reserve: u64 },
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Delay {
+    pub seconds: u64,
+    pub max_waiting: usize,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Ban {
+    pub seconds: u64,
+    pub max_seconds: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Registry {
+    pub max_buckets: usize,
+    pub evicts: bool,
+}
+
+impl Rule {
+    /// The bucket that the request counts in. `None` if the rule does not count it.
+    pub fn key_of(&self, request: &Request) -> Option<u8> {
+        match (self.key, request.client) {
+            _ if self.only_post && !request.is_post => None,
+            (Key::ApiKey, 0 | 1) | (Key::Caller, 4) => None,
+            (Key::Global, _) => Some(0),
+            (_, client) => Some(client),
+        }
+    }
+
+    /// What the request's tier multiplies the limit and the rate by.
+    pub fn multiplier(&self, request: &Request) -> u64 {
+        if self.key == Key::Caller && request.client == 3 { 2 } else { 1 }
+    }
+
+    pub fn limit_for(&self, request: &Request) -> u64 {
+        self.limit * self.multiplier(request)
+    }
+
+    /// What the request is charged when it is admitted.
+    pub fn reserve(&self, request: &Request) -> u64 {
+        match self.cost {
+            Cost::Fixed(cost) => cost,
+            Cost::RequestHeader => request.cost,
+            Cost::ResponseHeader { reserve } | Cost::ResponseJson { reserve } => reserve,
+        }
+    }
+
+    pub fn is_metered(&self) -> bool {
+        matches!(self.cost, Cost::ResponseHeader { .. } | Cost::ResponseJson { .. })
+    }
+
+    /// With a limit that its fixed cost or its reserve fits in.
+    pub fn with_limit(self, limit: u64) -> Self {
+        let least = match self.cost {
+            Cost::Fixed(cost) => cost,
+            Cost::RequestHeader => 1,
+            Cost::ResponseHeader { reserve } | Cost::ResponseJson { reserve } => reserve,
+        };
+        Self { limit: limit.max(least), ..self }
+    }
+
+    fn directives(&self) -> Vec<String> {
+        let limit = self.limit;
+        let algorithm = match self.algorithm {
+            Algorithm::TokenBucket { tokens, seconds } => {
+                format!("rate {tokens}/{seconds}s; capacity {limit}")
+            }
+            Algorithm::SlidingWindow { seconds } => {
+                format!("algorithm sliding_window; limit {limit}; window {seconds}s")
+            }
+            Algorithm::FixedWindow { seconds } => {
+                format!("algorithm fixed_window; limit {limit}; window {seconds}s")
+            }
+            Algorithm::HourlyQuota => format!("algorithm quota; limit {limit}; period hour"),
+            Algorithm::Concurrency => format!("algorithm concurrency; limit {limit}"),
+        };
+        let key = match self.key {
+            Key::Address => None,
+            Key::Global => Some("key global"),
+            Key::ApiKey => Some("key request.header.X-Api-Key"),
+            Key::Caller => {
+                Some("key caller; tier pro { multiplier 2 }; tier enterprise { unlimited }")
+            }
+        };
+        let cost = match self.cost {
+            Cost::Fixed(1) => None,
+            Cost::Fixed(cost) => Some(format!("cost {cost}")),
+            Cost::RequestHeader => Some("cost request.header.X-Cost".into()),
+            Cost::ResponseHeader { reserve } => {
+                Some(format!("cost response.header.X-Cost {{ reserve {reserve} }}"))
+            }
+            Cost::ResponseJson { reserve } => {
+                Some(format!("cost response.json.cost {{ reserve {reserve} }}"))
+            }
+        };
+        let directives = [
+            Some(algorithm),
+            key.map(Into::into),
+            self.only_post.then(|| "only { request.method POST }".into()),
+            cost,
+            self.count_status.map(|status| format!("count_status {status}")),
+            self.delay.map(|Delay { seconds, max_waiting }| {
+                format!("delay {seconds}s {{ max_waiting {max_waiting} }}")
+            }),
+            self.ban.map(|Ban { seconds, max_seconds }| match max_seconds > seconds {
+                true => format!("ban {seconds}s {{ max {max_seconds}s }}"),
+                false => format!("ban {seconds}s"),
+            }),
+            self.dry_run.then(|| "dry_run".into()),
+            self.registry.map(|Registry { max_buckets, evicts }| {
+                let when_full = if evicts { "evict" } else { "reject" };
+                format!("max_buckets {max_buckets}; when_full {when_full}")
+            }),
+            self.keeps_on_reload.then(|| "on_reload keep".into()),
+        ];
+        directives.into_iter().flatten().collect()
+    }
+}
+
+/// A host with the rules that are `wanted`. Each is named by its index.
+pub fn host(rules: &[Rule], wanted: impl Fn(&Rule) -> bool) -> String {
+    let block = |(index, rule): (usize, &Rule)| {
+        format!("    rate_limit {{ name r{index}; {} }}\n", rule.directives().join("; "))
+    };
+    let blocks: String = rules.iter().enumerate().filter(|it| wanted(it.1)).map(block).collect();
+    format!("*:80 {{\n    proxy http://upstream.invalid\n{blocks}}}\n")
+}
+
+/// Numbers the steps as failures do, where each request of a burst is a step.
+impl fmt::Debug for Scenario {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        write!(out, "{}", host(&self.rules, |_| true))?;
+        let (mut number, mut ms) = (0, 0);
+        for step in &self.steps {
+            write!(out, "step {number:>2} at {ms:>5} ms: ")?;
+            match *step {
+                Step::Send(count, request) => writeln!(out, "{count} x {request:?}")?,
+                Step::WaitMs(wait) => writeln!(out, "wait {wait} ms")?,
+                Step::Sweep => writeln!(out, "sweep")?,
+                Step::Reload { rule, limit } => {
+                    let index = rule % self.rules.len();
+                    let limit = self.rules[index].with_limit(limit).limit;
+                    writeln!(out, "reload, with a limit of {limit} for r{index}")?
+                }
+            }
+            number += if let Step::Send(count, _) = step { *count } else { 1 };
+            ms += if let Step::WaitMs(wait) = step { *wait } else { 0 };
+        }
+        Ok(())
+    }
+}
