@@ -149,7 +149,11 @@ impl Permit {
         if let Some(trailers) = frame.trailers_ref().filter(|_| self.awaits_trailers) {
             let status =
                 grpc::code(trailers).map_or(StatusCode::INTERNAL_SERVER_ERROR, grpc::http_status);
-            return self.settle_where(now(), |charge| charge.cost_for(Some(status)));
+            // The body is over, so a cost that was to be read from it is known too.
+            return self.settle_where(now(), |charge| {
+                let is_reserved = charge.policy().options.reserves;
+                charge.cost_for(Some(status)).or(is_reserved.then(|| charge.cost_so_far()))
+            });
         }
         let Some(bytes) = frame.data_ref() else { return };
         for charge in &mut self.charges {
@@ -169,7 +173,7 @@ impl Permit {
         self.settle_where(now, |charge| match never_sent || charge.policy().is_concurrency() {
             true => Some(0),
             false if charge.debit.cost == 0 => Some(0),
-            false => Some(charge.scanner.found().unwrap_or(charge.counted_cost)),
+            false => Some(charge.cost_so_far()),
         });
     }
 
@@ -224,6 +228,10 @@ impl OpenCharge {
         {
             self.counted_cost = cost;
         }
+    }
+
+    fn cost_so_far(&self) -> u64 {
+        self.scanner.found().unwrap_or(self.counted_cost)
     }
 
     /// The final cost, if nothing more is needed to know it. No `status` means that it is to come.

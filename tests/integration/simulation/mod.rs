@@ -4,6 +4,7 @@
 //! A new feature needs its field and config text in `scenario`, its values in `generate`, and an
 //! entry in [`FEATURES`]. If it changes what a request costs, `trace` has to know that too.
 
+mod cases;
 mod check;
 mod drive;
 mod exceptions;
