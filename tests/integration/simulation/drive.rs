@@ -166,6 +166,10 @@ impl Run<'_> {
     }
 
     fn send(&mut self, step: usize, request: Request) {
+        if self.redis.is_some() {
+            // Cached refusals age on the real clock, and a reload drops them.
+            self.reload();
+        }
         let mut head = http::Request::builder()
             .method(if request.is_post { "POST" } else { "GET" })
             .header("x-cost", request.cost);
@@ -238,11 +242,7 @@ impl Run<'_> {
     fn move_clock(&mut self, time: u64) {
         if time > self.at.time {
             self.at.time = time;
-            if let Some(redis) = self.redis {
-                redis.set_time(self.start + time);
-                // Cached refusals age on the real clock, and a reload drops them.
-                self.reload();
-            }
+            self.redis.inspect(|redis| redis.set_time(self.start + time));
         }
     }
 

@@ -25,13 +25,28 @@ pub fn forgets(trace: &Trace, in_redis: bool, rule: usize, [earlier, later]: [&R
 
 /// The time at which a rule answers for a forwarded request, or `None` if that cannot be told.
 pub fn counted_at(record: &Record, rule: usize) -> Option<u64> {
-    // "A rule's requests can be released together by another rule's `delay`."
+    // "One rule's `delay` holds requests that another rule charged on arrival."
     if !record.answers.iter().any(|answer| answer.rule != rule && answer.wait > 0) {
         return Some(record.forwarded?.time);
     }
     let wait = record.answer(rule)?.wait;
     let moves_up = matches!(record.rules[rule].algorithm, Algorithm::TokenBucket { .. });
     (wait == 0 || !moves_up).then_some(record.arrived.time + wait)
+}
+
+/// Whether a request waited in Redis while a forwarded one of its key may have been refunded.
+pub fn misses_refund(waiter: &Record, index: usize, bucket: &[&Record]) -> bool {
+    // "In Redis, a token bucket with `delay` refunds a request while others wait."
+    let rule = &waiter.rules[index];
+    let is_refunded = |it: &&Record| {
+        let is_less = it.cost(rule).is_some_and(|(cost, _)| cost < rule.reserve(&it.request));
+        (is_less || it.streams_for_free(rule))
+            && it.forwarded < waiter.forwarded
+            && it.closed > Some(waiter.arrived)
+    };
+    matches!(rule.algorithm, Algorithm::TokenBucket { .. })
+        && waiter.answer(index).is_some_and(|answer| answer.wait > 0)
+        && bucket.iter().any(is_refunded)
 }
 
 /// The part of a request's cost that is charged only once it is known, and when that is.
@@ -45,13 +60,13 @@ pub fn late_cost(record: &Record, rule: &Rule) -> Option<(u64, At)> {
 
 /// Whether a late cost may find its bucket gone, and no room for a new one.
 pub fn may_lose_late_cost(rule: &Rule) -> bool {
-    // "A cost from the response is more than was reserved"
-    rule.registry.is_some()
+    // "A cost is charged after the response, when its bucket has been dropped"
+    rule.registry.is_some_and(|registry| !registry.evicts)
 }
 
 /// Whether a refusal may change which bucket a full registry drops, by keeping its own in use.
 pub fn keeps_bucket_in_use(record: &Record) -> bool {
-    // "A flood of new keys fills the rule's registry"
+    // "A refused request keeps its key's bucket from being dropped"
     record.answers.iter().any(|it| it.refusal.is_some() && record.rules[it.rule].registry.is_some())
 }
 
@@ -66,8 +81,7 @@ pub fn runs_on_for_dry_run(record: &Record) -> bool {
 
 /// Whether `Retry-After` is only a hint for this rule's refusal.
 pub fn is_hint(record: &Record, answer: &Answer) -> bool {
-    // "A flood of new keys fills the rule's registry"
-    // "A client retries after `Retry-After` under a `concurrency` rule"
+    // "A client waits for `Retry-After`, but a `concurrency` rule or a full registry has no room"
     answer.refusal == Some(DenyReason::RegistryFull)
         || record.rules[answer.rule].algorithm == Algorithm::Concurrency
 }

@@ -24,8 +24,11 @@ pub fn check(trace: &Trace, in_redis: bool) -> Result<(), String> {
                     && (other.step == call.step
                         || !exceptions::forgets(trace, in_redis, index, pair))
             };
-            let bucket: Vec<_> = trace.records.iter().filter(shares_bucket).collect();
-            if !fits(call, index, &bucket) {
+            let all: Vec<_> = trace.records.iter().filter(shares_bucket).collect();
+            let is_on_time =
+                |it: &&Record| !(in_redis && exceptions::misses_refund(it, index, &all));
+            let bucket: Vec<_> = all.iter().copied().filter(is_on_time).collect();
+            if is_on_time(&call) && !fits(call, index, &bucket) {
                 let (step, outcome) = (call.step, call.outcome());
                 return Err(format!("step {step} was {outcome}, over the limit of r{index}"));
             }
