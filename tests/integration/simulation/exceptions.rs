@@ -15,9 +15,14 @@ pub fn forgets(trace: &Trace, in_redis: bool, rule: usize, [earlier, later]: [&R
     let is_fresh = !keeps_on_reload && algorithm != Algorithm::HourlyQuota;
     // "`when_full evict` or a short `bucket_ttl` drops a bucket that has not refilled"
     let is_evicted = |(of, key, at): &(usize, _, At)| {
+        let has_key = |it: &Record| it.answer(rule).is_some_and(|answer| answer.key == *key);
+        // The refund of a request that was in progress then can go to the key's next bucket.
+        let outlasts =
+            |it: &Record| has_key(it) && it.is_open_at(*at) && it.is_open_at(earlier.arrived);
         *of == rule
-            && later.answer(rule).is_some_and(|answer| answer.key == *key)
-            && (earlier.arrived..later.forwarded.unwrap_or(later.arrived)).contains(at)
+            && has_key(later)
+            && *at < later.forwarded.unwrap_or(later.arrived)
+            && (earlier.arrived <= *at || trace.records.iter().any(outlasts))
     };
     is_fresh && earlier.reloads != later.reloads
         || registry.is_some_and(|it| it.evicts) && trace.evictions.iter().any(is_evicted)

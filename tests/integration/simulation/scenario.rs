@@ -91,8 +91,8 @@ pub enum Algorithm {
 pub enum Key {
     Address,
     Global,
-    /// Anonymous clients have none, so the rule skips them.
-    ApiKey,
+    /// The API key. Anonymous clients have none, so the rule skips them.
+    Header,
     /// The tier `pro` gets twice the limit, and `enterprise` has none.
     Caller,
 }
@@ -128,7 +128,7 @@ impl Rule {
     pub fn key_of(&self, request: &Request) -> Option<u8> {
         match (self.key, request.client) {
             _ if self.only_post && !request.is_post => None,
-            (Key::ApiKey, 0 | 1) | (Key::Caller, 4) => None,
+            (Key::Header, 0 | 1) | (Key::Caller, 4) => None,
             (Key::Global, _) => Some(0),
             (_, client) => Some(client),
         }
@@ -184,7 +184,7 @@ impl Rule {
         let key = match self.key {
             Key::Address => None,
             Key::Global => Some("key global"),
-            Key::ApiKey => Some("key request.header.X-Api-Key"),
+            Key::Header => Some("key request.header.X-Api-Key"),
             Key::Caller => {
                 Some("key caller; tier pro { multiplier 2 }; tier enterprise { unlimited }")
             }
