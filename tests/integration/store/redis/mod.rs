@@ -3,6 +3,7 @@
 mod cluster;
 mod config;
 mod connecting;
+mod default_timeout;
 mod failures;
 mod keys;
 mod mistakes;
