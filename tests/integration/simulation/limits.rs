@@ -19,16 +19,15 @@ pub fn check(trace: &Trace, in_redis: bool) -> Result<(), String> {
             let Some(key) = rule.key_of(&call.request) else { continue };
             let shares_bucket = |other: &&Record| {
                 let pair = if other.step < call.step { [*other, call] } else { [call, *other] };
-                other.admitted
-                    && rule.key_of(&other.request) == Some(key)
-                    && (other.step == call.step
-                        || !exceptions::forgets(trace, in_redis, index, pair))
+                other.step == call.step || !exceptions::forgets(trace, in_redis, index, pair)
             };
-            let all: Vec<_> = trace.records.iter().filter(shares_bucket).collect();
+            let has_key = |it: &&Record| it.admitted && rule.key_of(&it.request) == Some(key);
+            let of_key: Vec<_> = trace.records.iter().filter(has_key).collect();
+            let all: Vec<_> = of_key.iter().copied().filter(shares_bucket).collect();
             let is_on_time =
                 |it: &&Record| !(in_redis && exceptions::misses_refund(it, index, &all));
             let bucket: Vec<_> = all.iter().copied().filter(is_on_time).collect();
-            if is_on_time(&call) && !fits(call, index, &bucket) {
+            if is_on_time(&call) && !fits(call, index, &bucket, &of_key) {
                 let (step, outcome) = (call.step, call.outcome());
                 return Err(format!("step {step} was {outcome}, over the limit of r{index}"));
             }
@@ -37,8 +36,9 @@ pub fn check(trace: &Trace, in_redis: bool) -> Result<(), String> {
     Ok(())
 }
 
-/// Whether `call` is within the limit, with all that its key had used by then.
-fn fits(call: &Record, index: usize, bucket: &[&Record]) -> bool {
+/// Whether `call` is within the limit, with all that its key had used by then. `of_key` also has the
+/// requests that the rule may have forgotten. If it has not, one of them may have opened a window.
+fn fits(call: &Record, index: usize, bucket: &[&Record], of_key: &[&Record]) -> bool {
     let rule = &call.rules[index];
     // A reload may have raised the limit for requests that came while this one waited.
     let overlapping =
@@ -67,8 +67,9 @@ fn fits(call: &Record, index: usize, bucket: &[&Record]) -> bool {
         }
         Algorithm::FixedWindow { seconds } => {
             let openings =
-                bucket.iter().filter_map(|it| Some(it.arrived.time + it.answer(index)?.wait));
-            let openings: Vec<_> = openings.chain(late.iter().map(|(_, at)| at.time)).collect();
+                of_key.iter().filter_map(|it| Some(it.arrived.time + it.answer(index)?.wait));
+            let late = of_key.iter().filter_map(|it| exceptions::late_cost(it, rule));
+            let openings: Vec<_> = openings.chain(late.map(|(_, at)| at.time)).collect();
             let highest = bucket.iter().map(|it| it.rules[index].limit_for(&it.request)).max();
             fits_windows(&uses, openings, seconds * SECOND, [highest.unwrap(), limit], now)
         }
