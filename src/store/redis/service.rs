@@ -113,7 +113,13 @@ impl Service {
     /// Repeats the call until Redis has run it, or until `lapses`, when its lease has ended anyway.
     async fn release(&self, call: &Call, lapses: Instant) -> Result<Vec<Reply>> {
         loop {
-            let node = self.router.owner(call.first_key())?;
+            let node = match self.router.owner(call.first_key()) {
+                Err(_) if Instant::now() < lapses => {
+                    sleep(TICK).await;
+                    continue;
+                }
+                owner => owner?,
+            };
             let deadline = Instant::now() + self.router.spec.background_timeout();
             match self.send(node.clone(), call, deadline).await {
                 Err(_) if Instant::now() < lapses => {
