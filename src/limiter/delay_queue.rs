@@ -5,7 +5,7 @@
 //! newcomer would be scheduled at the same time as one of them, and a client could line up a burst
 //! of any size by joining and leaving.
 //!
-//! Only a key's first request is told its new time. The others learn theirs when they become first,
+//! Only a key's first request is told its new time. The next learns its own when that time has come,
 //! so a refund takes the same work however many wait.
 
 use std::collections::{BTreeMap, HashMap};
@@ -28,6 +28,9 @@ struct Line {
     places: BTreeMap<u64, Place>,
     /// The sum of the places' shifts.
     total_shift: u128,
+    last_number: u64,
+    /// Requests whose time has come, but which another rule or key still holds. They have no place.
+    overdue: usize,
 }
 
 /// A request's time is `base`, less the shifts of its own place and of those before it.
@@ -48,8 +51,9 @@ impl DelayQueue {
     /// Adds a request that may proceed at `at`.
     pub fn join(&self, key: KeyHash, at: SteadyTime) -> Arc<Waiter> {
         let mut lines = self.lines();
-        let Line { places, total_shift } = lines.entry(key).or_default();
-        let number = places.last_key_value().map_or(1, |(last, _)| last + 1);
+        let Line { places, total_shift, last_number, .. } = lines.entry(key).or_default();
+        *last_number += 1;
+        let number = *last_number;
         let waiter = Arc::new(Waiter { number, at: at.0.into(), moved: Notify::new() });
         let base = u128::from(at.0) + *total_shift;
         places.insert(number, Place { waiter: waiter.clone(), base, shift: 0 });
@@ -60,27 +64,25 @@ impl DelayQueue {
     /// it removes that request and moves only those behind it.
     pub fn move_up(&self, key: KeyHash, leaver: Option<&Waiter>, freed: Micros) {
         let mut lines = self.lines();
-        let Some(Line { places, total_shift }) = lines.get_mut(&key) else { return };
-        let number = leaver.map_or(0, |leaver| leaver.number);
-        let handed_on = places.remove(&number).map_or(0, |place| place.shift);
-        *total_shift -= handed_on;
-        if let Some((_, next)) = places.range_mut(number..).next() {
-            next.shift += handed_on + u128::from(freed.0);
-            *total_shift += handed_on + u128::from(freed.0);
-        }
-        let Some((_, Place { waiter, base, shift })) = places.first_key_value() else {
+        let Some(line) = lines.get_mut(&key) else { return };
+        let had_place = line.move_up(leaver.map_or(0, |leaver| leaver.number), freed);
+        line.overdue -= usize::from(leaver.is_some() && !had_place);
+        if line.places.is_empty() && line.overdue == 0 {
             lines.remove(&key);
-            return;
-        };
-        let at = base.saturating_sub(*shift) as u64;
-        if waiter.at.fetch_min(at, Relaxed) > at {
-            waiter.moved.notify_one();
+        }
+    }
+
+    /// Sleeps until the request's time, and then lets the next one be first.
+    pub async fn wait(&self, key: KeyHash, waiter: &Waiter) {
+        waiter.wait().await;
+        if let Some(line) = self.lines().get_mut(&key) {
+            line.overdue += usize::from(line.move_up(waiter.number, Micros::ZERO));
         }
     }
 
     /// How many of the key's requests are waiting.
     pub fn count(&self, key: KeyHash) -> usize {
-        self.lines().get(&key).map_or(0, |line| line.places.len())
+        self.lines().get(&key).map_or(0, |line| line.places.len() + line.overdue)
     }
 
     fn lines(&self) -> MutexGuard<'_, HashMap<KeyHash, Line>> {
@@ -88,9 +90,29 @@ impl DelayQueue {
     }
 }
 
+impl Line {
+    /// Removes the place with this number, and moves those behind it. False if there is none.
+    fn move_up(&mut self, number: u64, freed: Micros) -> bool {
+        let removed = self.places.remove(&number);
+        let handed_on = removed.as_ref().map_or(0, |place| place.shift);
+        self.total_shift -= handed_on;
+        if let Some((_, next)) = self.places.range_mut(number..).next() {
+            next.shift += handed_on + u128::from(freed.0);
+            self.total_shift += handed_on + u128::from(freed.0);
+        }
+        if let Some((_, Place { waiter, base, shift })) = self.places.first_key_value() {
+            let at = base.saturating_sub(*shift) as u64;
+            if waiter.at.fetch_min(at, Relaxed) > at {
+                waiter.moved.notify_one();
+            }
+        }
+        removed.is_some()
+    }
+}
+
 impl Waiter {
     /// Sleeps until the request may proceed, which can become earlier meanwhile.
-    pub async fn wait(&self) {
+    async fn wait(&self) {
         while let left = Duration::from(self.at().since(clock::now().steady))
             && !left.is_zero()
             && tokio::time::timeout(left, self.moved.notified()).await.is_ok()

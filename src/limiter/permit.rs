@@ -4,8 +4,10 @@
 //! corrected from its response. The [`Permit`] follows the request through those steps. Dropping it
 //! settles whatever is left, so nothing leaks however the request ends.
 
+use std::future::poll_fn;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
+use std::task::Poll;
 
 use bytes::Bytes;
 use http::{HeaderMap, StatusCode};
@@ -103,9 +105,16 @@ impl Permit {
 
     /// Ends after the delay, or sooner if requests ahead of this one leave.
     pub async fn wait_for_delay(&self) {
-        for waiter in self.charges.iter().filter_map(|charge| charge.waiter.as_ref()) {
-            waiter.wait().await;
-        }
+        // All at once, because each queue must learn when its own part of the delay is over.
+        let waits = self.charges.iter().filter_map(|OpenCharge { state, key, waiter, .. }| {
+            Some(Box::pin(state.queue.wait(*key, waiter.as_ref()?)))
+        });
+        let mut waits: Vec<_> = waits.collect();
+        poll_fn(|cx| {
+            waits.retain_mut(|wait| wait.as_mut().poll(cx).is_pending());
+            if waits.is_empty() { Poll::Ready(()) } else { Poll::Pending }
+        })
+        .await
     }
 
     /// When [`Self::wait_for_delay`] ends, unless a refund moves the request up before then.

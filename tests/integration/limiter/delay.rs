@@ -142,6 +142,19 @@ fn a_full_queue_bans_only_the_key_that_filled_it(store: &Store) {
     assert_waits_about(&proxy.get("/"), 40 * 86_400);
 }
 
+fn they_move_up_behind_a_request_that_another_rule_holds(store: &Store) {
+    let proxy = store.start(site(
+        "rate_limit { name all; rate 1/2s; capacity 100; delay 1h; cost request.header.X-Cost }
+         location /slow { rate_limit { rate 1/h; delay 9h } }",
+    ));
+    proxy.send(&get("/slow").header("X-Cost", "100"));
+    let _held = delayed(&proxy, &get("/slow"), 2);
+    let ahead = delayed(&proxy, &get("/").header("X-Cost", "100"), 3);
+    let mut behind = delayed(&proxy, &get("/"), 4);
+    drop(ahead);
+    assert_eq!(behind.read().status(), 200);
+}
+
 fn a_refusal_by_another_rule_is_not_delayed(store: &Store) {
     let proxy = store.start(site("rate_limit { rate 1/h; delay 9h }\nrate_limit { rate 1/day }"));
     assert_eq!(proxy.admitted(3, &get("/")), 1);
@@ -178,6 +191,7 @@ on_every_store![
     a_client_that_leaves_is_refunded_under_its_other_rules_too,
     those_behind_a_client_that_leaves_move_up,
     a_full_queue_bans_only_the_key_that_filled_it,
+    they_move_up_behind_a_request_that_another_rule_holds,
     a_refusal_by_another_rule_is_not_delayed,
     a_request_waits_for_the_slowest_of_its_rules,
     a_delayed_request_gets_its_response_before_the_exit,
