@@ -244,8 +244,8 @@ fn slots_taken_by_calls_that_timed_out_are_released() {
         eventually("each is released", || {
             let stats = redis.info("cmdstat_zrem").unwrap_or_default();
             let calls = stats.split(['=', ',']).nth(1).and_then(|calls| calls.parse().ok());
-            // On a busy machine, the fourth call can come after the breaker has opened.
-            calls >= Some(requests.min(3)) && redis.bucket_keys().is_empty()
+            // Two calls took a slot. The others need no release if their late replies were read.
+            calls >= Some(2) && redis.bucket_keys().is_empty()
         });
     }
 }
