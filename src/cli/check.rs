@@ -19,20 +19,29 @@ pub struct Check {
     /// Print one JSON object
     #[arg(long)]
     json: bool,
+    /// Exit 1 if there is a warning
+    #[arg(long)]
+    strict: bool,
 }
 
 impl Check {
     /// Prints the config's problems, and its hosts if it is valid.
     pub fn execute(self) -> Result<(), Error> {
         let loaded = self.config.load();
+        let is_ok = loaded.as_ref().is_ok_and(|config| !self.strict || config.warnings.is_empty());
         let mut out = io::BufWriter::new(io::stdout().lock());
         if self.json {
-            writeln!(out, "{:#}", as_json(&loaded))?;
+            writeln!(out, "{:#}", as_json(&loaded, is_ok))?;
             out.flush()?;
-            return loaded.map(drop).map_err(|_| Error::Reported);
+            return if is_ok { Ok(()) } else { Err(Error::Reported) };
         }
         let config = loaded.map_err(Error::Config)?;
         print_problems(&config.warnings);
+        if !is_ok {
+            return Err(Error::Message(
+                "the configuration loads, but --strict allows no warning".into(),
+            ));
+        }
         for host in &config.tree.hosts {
             print_host(&mut out, &config, host)?;
         }
@@ -63,7 +72,7 @@ fn print_host(out: &mut impl Write, config: &Config, host: &Host) -> io::Result<
     writeln!(out)
 }
 
-fn as_json(loaded: &Result<Config, Report>) -> Value {
+fn as_json(loaded: &Result<Config, Report>, is_ok: bool) -> Value {
     let list = |problems: &[Problem]| problems.iter().map(Problem::to_json).collect::<Vec<_>>();
     let config = match loaded {
         Ok(config) => config,
@@ -80,7 +89,7 @@ fn as_json(loaded: &Result<Config, Report>) -> Value {
         object["locations"] = host.scopes[1..].iter().map(location).collect();
         object
     });
-    json!({ "ok": true, "errors": [], "warnings": list(&config.warnings), "hosts": hosts.collect::<Value>() })
+    json!({ "ok": is_ok, "errors": [], "warnings": list(&config.warnings), "hosts": hosts.collect::<Value>() })
 }
 
 /// Adds the scope's rules and action to `object`.

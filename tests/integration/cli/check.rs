@@ -217,3 +217,12 @@ fn a_problem_beside_a_secret_does_not_print_it() {
         assert_lacks(&(output.stdout + &output.stderr), "hunter2");
     }
 }
+
+#[test]
+fn strict_fails_on_a_warning() {
+    let strict = |directives| check(CALLERS, directives).args(&["--strict"]);
+    strict("rate 100/min").output().exited(0);
+    assert_contains(&strict("rate 100; window 1m").output().exited(1).stderr, "rate 100/min");
+    let report = strict("rate 100; window 1m").args(&["--json"]).output().exited(1).json();
+    assert!(report["ok"] == false && report["warnings"][0].is_object());
+}
