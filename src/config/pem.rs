@@ -92,7 +92,17 @@ fn from_legacy_ed25519(key: &PrivateKeyDer) -> Option<PrivateKeyDer<'static>> {
 pub fn pem_text(file: Value) -> Option<Vec<u8>> {
     let text = file.read_text_file(MAX_PEM_BYTES)?;
     let lines = text.split(|byte| matches!(byte, b'\n' | b'\r')).map(<[u8]>::trim_ascii);
-    Some(lines.filter(|line| !line.is_empty()).flat_map(|line| [line, b"\n"].concat()).collect())
+    let lines = lines.flat_map(split_joined).filter(|line| !line.is_empty());
+    Some(lines.flat_map(|line| [line, b"\n"].concat()).collect())
+}
+
+/// `cat` leaves one file's first line behind the last of another that has no line end, or behind
+/// its own byte order mark.
+fn split_joined(line: &[u8]) -> [&[u8]; 2] {
+    let line = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line);
+    let begin = line.starts_with(b"-----END ").then(|| memchr::memmem::find(line, b"-----BEGIN "));
+    let (end, begin) = line.split_at(begin.flatten().unwrap_or(line.len()));
+    [end.strip_suffix("\u{feff}".as_bytes()).unwrap_or(end).trim_ascii(), begin]
 }
 
 /// The SHA-256 of a list of certificates, to compare two lists cheaply.

@@ -185,6 +185,17 @@ fn the_whole_chain_is_sent() {
 }
 
 #[test]
+fn a_chain_is_whole_however_cat_joined_it() {
+    let (leaf, intermediate) = pem("fullchain.pem").split_at(pem("chained.pem").len());
+    for joint in ["", " ", "\u{feff}", "\n\u{feff}"] {
+        let setup = Setup::run(config("", "tls joined.pem chained.key\nrespond 200 hello"));
+        let joined = [leaf.trim_end(), joint, intermediate].concat();
+        let proxy = setup.with_certificates().file("joined.pem", joined).start();
+        assert_eq!(curl(&proxy, "https://a.example").stdout(), "hello", "{joint:?}");
+    }
+}
+
+#[test]
 fn files_with_crlf_are_read() {
     assert_serves("crlf.pem crlf.key");
 }
