@@ -1,7 +1,7 @@
 //! What to say of a directive that is known, but in another block or another product.
 
 /// The names, and the fix.
-const HINTS: [(&[&str], &str); 16] = [
+const HINTS: &[(&[&str], &str)] = &[
     (
         &["rate_limit", "location", "proxy", "respond", "max_body_size"],
         "put it in a host or a location",
@@ -35,7 +35,18 @@ const HINTS: [(&[&str], &str); 16] = [
         "write `rate_limit { algorithm concurrency; limit 10 }` in a host or a location",
     ),
     (&["limit_req_status"], "write `deny_status` in a `rate_limit` block"),
-    (&["proxy_pass"], "write `proxy URL`"),
+    (&["nodelay"], "remove it: no request waits unless the rule has `delay`"),
+    (&["proxy_pass", "reverse_proxy"], "write `proxy URL`"),
+    (
+        &["listen"],
+        "put the port in the host's name, like `a.example:8080 { ... }`, and `listen ADDRESS` in the settings block",
+    ),
+    (
+        &["server_name"],
+        "name a host before its block, like `a.example { ... }`; for an upstream's certificate, put it in the `proxy URL { ... }` block",
+    ),
+    (&["ssl_certificate", "ssl_certificate_key"], "write `tls CERT KEY` in the host"),
+    (&["root", "file_server"], "Tidegate serves no files, so `proxy` to a server that does"),
     (&["proxy_set_header"], "write `request_header NAME VALUE` in a `proxy URL { ... }` block"),
     (&["client_max_body_size"], "write `max_body_size`"),
     (

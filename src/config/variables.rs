@@ -73,6 +73,16 @@ impl VariableScope<'_> {
             None => {
                 let plain = Variable::PLAIN.map(|(name, _)| name);
                 let fix = match did_you_mean(text, plain.into_iter()) {
+                    _ if matches!(
+                        text,
+                        "ip" | "client_ip" | "$remote_addr" | "$binary_remote_addr"
+                    ) =>
+                    {
+                        "write `remote_address`".into()
+                    }
+                    _ if text == "api_key" => {
+                        "write `caller`, with `api_keys FILE` in the settings".into()
+                    }
                     Some(fix) => fix,
                     None if text.contains('-') && !text.contains('.') => {
                         "for a header, put `request.header.` before its name".into()
