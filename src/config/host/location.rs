@@ -32,6 +32,18 @@ pub fn nest(outer: &Scope, value: Value) -> Option<Scope> {
             "write the path they lead to",
         );
     };
+    if text.ends_with('$') {
+        value.warn(
+            "`$` is matched as a character: a path is no regular expression",
+            "remove it, and add `exact` to the block",
+        );
+    }
+    if text.split('/').any(|segment| segment.starts_with('{') && segment.ends_with('}')) {
+        value.warn(
+            "these braces are matched as characters",
+            "to match any one segment, write `:name`, like `/users/:id`",
+        );
+    }
     let mut segments = outer.segments.clone();
     for segment in path.segments(Interpretation::NORMAL) {
         let segment = match segment.strip_prefix(b":").filter(|name| !name.is_empty()) {

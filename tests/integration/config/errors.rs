@@ -189,6 +189,12 @@ fn what_is_valid_and_likely_not_meant_gets_a_warning() {
     assert_contains(&warnings(Setup::check(rule("rate 100; window 1m"))), "rate 100/min");
     assert_eq!(warnings(Setup::check(rule("rate 100; window 60"))), "");
 
+    assert_contains(&warnings(Setup::check(site("location /login$ { }"))), "add `exact`");
+    assert_contains(
+        &warnings(Setup::check(site(r#"location "/users/{id}" { }"#))),
+        "write `:name`",
+    );
+
     let tiers = format!("{{ api_keys keys.csv }}\n{}", rule("rate 1; tier pro { rate 9 }"));
     let with_tier =
         |tier| Setup::check(&tiers).file("keys.csv", format!("key,name,tier\nk,acme,{tier}"));
