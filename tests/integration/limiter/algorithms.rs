@@ -146,7 +146,9 @@ fn a_quota_ends_with_the_calendar_of_its_time_zone(store: &Store) {
             let reset = refusal.number("x-ratelimit-reset");
             assert!([end, end_of(period, zone)].contains(&reset), "{period} in {zone}: {reset}");
             let wait = refusal.number("retry-after");
-            assert!((before + wait - 1..=unix_time() + wait).contains(&reset), "{period}: {wait}");
+            // A cached refusal's wait is short by up to a round trip, which can cross a second.
+            let latest = unix_time() + wait + u64::from(store.label == "redis");
+            assert!((before + wait - 1..=latest).contains(&reset), "{period}: {wait}");
         }
     }
 }
